@@ -12,11 +12,11 @@ from typing import Any
 import momentsdp as ms
 from benchmarks.peers import moment_tools
 from benchmarks.peers.common import NotApplicable, answer
+from momentsdp.backends.base import Limits
+from momentsdp.backends.registry import solve_program
 from momentsdp.formats.files import format_of, read_program
 from momentsdp.model.binding import bind
 from momentsdp.model.model import source_of
-from momentsdp.solvers.base import Limits
-from momentsdp.solvers.registry import solve_program
 from momentsdp.stages.problem import Problem
 
 Record = dict[str, Any]

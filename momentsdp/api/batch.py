@@ -13,15 +13,15 @@ from pathlib import Path
 from typing import Any
 
 from momentsdp.api.solve import solve
+from momentsdp.backends.registry import find_solver
 from momentsdp.errors import InputWarning, ModelError, MomentSDPError, OptionError, quote, suggestion
-from momentsdp.files.atomic import PathLike
-from momentsdp.files.journal import Journal
-from momentsdp.files.spreadsheet import header_key, read_sheet
 from momentsdp.model.document import to_document
 from momentsdp.model.loading import from_document, load
 from momentsdp.model.model import Model, source_of
 from momentsdp.options import Options, require_number
-from momentsdp.solvers.registry import find_solver
+from momentsdp.textio.atomic import PathLike
+from momentsdp.textio.journal import Journal
+from momentsdp.textio.spreadsheet import header_key, read_sheet
 
 Record = dict[str, Any]
 Rows = Iterable[Mapping[str, Any]] | PathLike

@@ -11,7 +11,6 @@ import numpy as np
 from momentsdp.arrays import Floats
 from momentsdp.conic.program import ConicProgram
 from momentsdp.errors import FormatError, MomentSDPError, quote
-from momentsdp.files.atomic import PathLike
 from momentsdp.formats.files import format_of, reading
 from momentsdp.model.document import to_document
 from momentsdp.model.loading import from_document
@@ -19,6 +18,7 @@ from momentsdp.model.model import Model
 from momentsdp.model.source import Source
 from momentsdp.options import Options
 from momentsdp.relaxations.base import Relaxation
+from momentsdp.textio.atomic import PathLike
 from momentsdp.version import __version__
 
 MAP_FORMAT = "momentsdp-map"

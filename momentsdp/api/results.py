@@ -8,18 +8,18 @@ import numpy as np
 
 from momentsdp.api.naming import Plan, named_controls, state_columns
 from momentsdp.errors import OptionError
-from momentsdp.files.atomic import PathLike
 from momentsdp.model.summary import aligned_text, html_table
 from momentsdp.options import require_number
 from momentsdp.relaxations.base import Moments
 from momentsdp.reports import tables
 from momentsdp.stages.problem import Problem
 from momentsdp.status import Status
+from momentsdp.textio.atomic import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from momentsdp.solving.feedback import Feedback
+    from momentsdp.strategy.feedback import Feedback
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,7 +116,7 @@ class Result:
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the plan over the relaxation's weights, and save it if a path is given."""
         from momentsdp.reports.plots import plot_result
-        from momentsdp.solving.choice import quick_moments
+        from momentsdp.strategy.choice import quick_moments
 
         moments = self._moments or (quick_moments(self._problem) if self.plan else None)
         return plot_result(self._problem, self.to_dict(), moments, path)

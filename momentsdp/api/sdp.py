@@ -8,8 +8,8 @@ import numpy as np
 from momentsdp.api.export_map import map_path, map_text
 from momentsdp.api.naming import named_means, named_weights
 from momentsdp.api.results import BoundResult
-from momentsdp.files.atomic import PathLike, replacing
-from momentsdp.files.text import printable
+from momentsdp.backends.picos import to_picos
+from momentsdp.backends.registry import find_solver
 from momentsdp.formats.files import format_of, write_to
 from momentsdp.model.binding import bind
 from momentsdp.model.model import Model, source_of
@@ -18,11 +18,11 @@ from momentsdp.options import Options
 from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 from momentsdp.reports import tables
 from momentsdp.resources import Clock, TimeUp
-from momentsdp.solvers.picos import to_picos
-from momentsdp.solvers.registry import find_solver
-from momentsdp.solving.choice import choose_relaxation
 from momentsdp.stages.problem import Problem
 from momentsdp.status import Status
+from momentsdp.strategy.choice import choose_relaxation
+from momentsdp.textio.atomic import PathLike, replacing
+from momentsdp.textio.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

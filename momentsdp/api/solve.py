@@ -10,7 +10,6 @@ from momentsdp.api.naming import named_plan
 from momentsdp.api.results import RelaxationUsed, Result
 from momentsdp.conic.rewrite import inequality_form
 from momentsdp.errors import FormatError
-from momentsdp.files.atomic import PathLike
 from momentsdp.formats.files import format_of, read_program
 from momentsdp.formats.solutions import FOREIGN, read_solution
 from momentsdp.model.binding import bind
@@ -18,13 +17,14 @@ from momentsdp.model.model import Model, source_of
 from momentsdp.options import Options
 from momentsdp.relaxations.outcome import judge
 from momentsdp.resources import Clock, TimeUp
-from momentsdp.solving.choice import choose_relaxation, warn_of_unused
-from momentsdp.solving.driver import drive, verdict
-from momentsdp.solving.feedback import Feedback
-from momentsdp.solving.run import Progress, Run, Solved
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory
 from momentsdp.status import Status
+from momentsdp.strategy.choice import choose_relaxation, warn_of_unused
+from momentsdp.strategy.driver import drive, verdict
+from momentsdp.strategy.feedback import Feedback
+from momentsdp.strategy.run import Progress, Run, Solved
+from momentsdp.textio.atomic import PathLike
 
 # Plans that no complete search has compared count as tied within this relative gap.
 TIE_GAP = 1e-8

@@ -11,8 +11,8 @@ import momentsdp as ms
 from momentsdp.cli import options as shared
 from momentsdp.cli import terminal
 from momentsdp.errors import OptionError, quote
-from momentsdp.files.text import printable
 from momentsdp.reports.tables import number
+from momentsdp.textio.text import printable
 
 CONNECT_SECONDS = 10
 

@@ -13,10 +13,10 @@ from momentsdp.cli import options as shared
 from momentsdp.cli import terminal
 from momentsdp.cli.batch import batch
 from momentsdp.examples import example_names, example_path
-from momentsdp.files.atomic import require_writable
-from momentsdp.files.text import printable
 from momentsdp.options import Options
 from momentsdp.reports.tables import size_summary
+from momentsdp.textio.atomic import require_writable
+from momentsdp.textio.text import printable
 
 BAD_INPUT, NO_ANSWER = 2, 4
 
@@ -148,7 +148,7 @@ def convert(source: str, target: str, as_json: bool) -> None:
 @shared.json_option
 def solvers(as_json: bool) -> None:
     """List the solvers, and how to get those that are missing."""
-    from momentsdp.solvers.registry import SOLVERS
+    from momentsdp.backends.registry import SOLVERS
 
     found = [
         {"name": name, "installed": solver.installed(), "accepts": solver.accepts, "install": solver.how_to_install}

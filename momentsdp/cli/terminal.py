@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from momentsdp.files.text import printable
 from momentsdp.reports import tables
+from momentsdp.textio.text import printable
 
 EXIT_STATUS = {"infeasible": 3, "unbounded": 3, "unknown": 4, "failed": 4, "error": 4}
 PROGRESS_INTERVAL = 0.1

@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.rewrite import Rewrite, constant_free_form, full_rank_form, inequality_form
 from momentsdp.errors import FormatError, quote
-from momentsdp.files.atomic import PathLike, replacing
 from momentsdp.formats import cbf, sdpa, sedumi
+from momentsdp.textio.atomic import PathLike, replacing
 
 GZIP_SIGNATURE = b"\x1f\x8b"
 

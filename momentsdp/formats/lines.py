@@ -8,7 +8,7 @@ from scipy import sparse
 
 from momentsdp.arrays import Floats, Ints
 from momentsdp.conic.program import ConicProgram, triangle_indices
-from momentsdp.files.text import printable
+from momentsdp.textio.text import printable
 
 # Small enough for a chunk's text to stay in the processor's cache.
 CHUNK = 1 << 15

@@ -12,8 +12,8 @@ from momentsdp.arrays import Floats, Ints, starts_of
 from momentsdp.conic.cones import Cone, ConeKind, from_cones, triangle_position
 from momentsdp.conic.program import ConicProgram
 from momentsdp.errors import FormatError, quote
-from momentsdp.files.text import printable
 from momentsdp.formats.reader import size_problem
+from momentsdp.textio.text import printable
 
 # SciPy puts the time of day here, which would make every export differ.
 MAT_HEADER = b"MATLAB 5.0 MAT-file, written by momentsdp".ljust(116)

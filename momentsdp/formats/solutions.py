@@ -10,10 +10,10 @@ from momentsdp.conic.accuracy import is_improving_ray
 from momentsdp.conic.program import ConicProgram, pack_triangles
 from momentsdp.conic.solution import Claim, ConicSolution
 from momentsdp.errors import FormatError
-from momentsdp.files.atomic import PathLike
 from momentsdp.formats import sdpa
 from momentsdp.formats.files import reading
 from momentsdp.formats.reader import FILLER, LineReader
+from momentsdp.textio.atomic import PathLike
 
 FOREIGN = "it belongs to another problem"
 # SDPA prints four digits unless told otherwise. Multipliers get more room, since they are repaired anyway.

@@ -6,11 +6,11 @@ import numpy as np
 import tomli_w
 
 from momentsdp.arrays import Floats
-from momentsdp.files.atomic import PathLike, replacing
 from momentsdp.model.arithmetic import exact_decimal
 from momentsdp.model.declarations import Declaration, Entry, Members
 from momentsdp.model.source import Source
 from momentsdp.model.statement import Formula
+from momentsdp.textio.atomic import PathLike, replacing
 
 FORMAT_VERSION = 1
 

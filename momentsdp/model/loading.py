@@ -6,13 +6,13 @@ from typing import Any
 
 from momentsdp.errors import ModelError, quote, suggestion
 from momentsdp.examples import example_names, example_path
-from momentsdp.files.atomic import PathLike
-from momentsdp.files.spreadsheet import read_sheet
-from momentsdp.files.toml import read_toml
 from momentsdp.model.binding import bind
 from momentsdp.model.declarations import CONTROL_KEYS, STATE_KEYS, require_known_keys
 from momentsdp.model.document import FORMAT_VERSION
 from momentsdp.model.model import Model, source_of
+from momentsdp.textio.atomic import PathLike
+from momentsdp.textio.spreadsheet import read_sheet
+from momentsdp.textio.toml import read_toml
 
 TOP_KEYS = (
     "horizon",

@@ -4,9 +4,9 @@ import html
 from collections.abc import Sequence
 from typing import Any
 
-from momentsdp.files.text import printable
 from momentsdp.model.document import to_document
 from momentsdp.model.source import Source
+from momentsdp.textio.text import printable
 
 SHOWN_ITEMS = 8
 

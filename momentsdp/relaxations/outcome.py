@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentsdp.arrays import Floats
+from momentsdp.backends.base import Limits
+from momentsdp.backends.registry import cost_scale, solve_program
 from momentsdp.conic.accuracy import is_improving_ray, measure
 from momentsdp.conic.solution import ConicSolution
 from momentsdp.relaxations.base import Relaxation
 from momentsdp.resources import Clock
-from momentsdp.solvers.base import Limits
-from momentsdp.solvers.registry import cost_scale, solve_program
 from momentsdp.stages.guides import Guide
 from momentsdp.status import Status
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from momentsdp.errors import OptionError, quote
-from momentsdp.files.atomic import PathLike, replacing, require_writable
-from momentsdp.files.text import printable
+from momentsdp.textio.atomic import PathLike, replacing, require_writable
+from momentsdp.textio.text import printable
 
 PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 PLAN_COLOUR, WEIGHT_COLOUR, DATA_COLOUR = "#c2410c", "#2563eb", "#9ca3af"

@@ -11,7 +11,6 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from momentsdp.arrays import Floats
-from momentsdp.files.atomic import PathLike
 from momentsdp.model.domains import wrap_angle
 from momentsdp.model.functions import symbol
 from momentsdp.relaxations.base import Moments, Weights
@@ -19,6 +18,7 @@ from momentsdp.reports.board import board_size, draw_board
 from momentsdp.reports.figures import DATA_COLOUR, PLAN_COLOUR, WEIGHT_COLOUR, new_figure, saved
 from momentsdp.reports.tables import number
 from momentsdp.stages.problem import Problem
+from momentsdp.textio.atomic import PathLike
 
 MOST_PANELS = 24
 PANELS_PER_COLUMN = 6

@@ -8,8 +8,8 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from momentsdp.conic.program import ConicProgram
-from momentsdp.files.atomic import PathLike
 from momentsdp.reports.figures import DATA_COLOUR, PLAN_COLOUR, WEIGHT_COLOUR, new_figure, saved
+from momentsdp.textio.atomic import PathLike
 
 PIXELS = 400
 MOST_BLOCKS_DRAWN = 40

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from momentsdp.files.atomic import PathLike, replacing
+from momentsdp.textio.atomic import PathLike, replacing
 
 Rows = list[tuple[str, str]]
 Series = Mapping[str, Sequence[float]]

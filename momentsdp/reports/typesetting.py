@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
-from momentsdp.files.text import printable
 from momentsdp.model.functions import Comparison
 from momentsdp.model.printer import ModelPrinter, short_decimal
+from momentsdp.textio.text import printable
 
 WIDTH = 100
 TERMS_PER_LINE = 4

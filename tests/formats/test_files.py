@@ -11,13 +11,13 @@ from scipy import sparse
 from scipy.io import loadmat, savemat
 
 import momentsdp as ms
+from momentsdp.backends.base import Limits
+from momentsdp.backends.registry import solve_program
 from momentsdp.conic.accuracy import measure
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.rewrite import inequality_form
 from momentsdp.formats import cbf, sdpa
 from momentsdp.formats.files import read_program, write_program
-from momentsdp.solvers.base import Limits
-from momentsdp.solvers.registry import solve_program
 from tests.support.helpers import example_document, model_from
 
 SUFFIXES = [".dat-s", ".cbf", ".mat", ".dat-s.gz", ".cbf.gz"]

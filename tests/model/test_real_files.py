@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import momentsdp as ms
-from momentsdp.files.spreadsheet import read_sheet
-from momentsdp.files.toml import parse_toml
+from momentsdp.textio.spreadsheet import read_sheet
+from momentsdp.textio.toml import parse_toml
 
 VALUES = [1.5, -2, 1234.25]
 CLEAN = "week,Demanda año\n1,1.5\n2,-2\n3,1234.25\n"

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import momentsdp as ms
+from momentsdp.backends.base import Limits
+from momentsdp.backends.registry import solve_program
 from momentsdp.conic.accuracy import measure
 from momentsdp.conic.diagonalisation import diagonal_form
-from momentsdp.solvers.base import Limits
-from momentsdp.solvers.registry import solve_program
 from tests.support import random_models
 from tests.support.helpers import MARGINAL, example_document, model_from
 
@@ -41,7 +41,7 @@ def test_moment_matrices_of_continuous_variables_stay_blocks():
 def test_the_default_solver_agrees_with_clarabel_on_the_blocks(seed):
     sdp = ms.relax(model_from(random_models.separable(seed)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("momentsdp.solvers.registry.FEWEST_TO_DIAGONALISE", 1)
+        patch.setattr("momentsdp.backends.registry.FEWEST_TO_DIAGONALISE", 1)
         fast, plain = sdp.solve(), sdp.solve("clarabel")
     assert fast.status == plain.status
     assert fast.value == (None if plain.value is None else pytest.approx(plain.value, rel=1e-5, abs=1e-5))

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import momentsdp as ms
-from momentsdp.solvers.base import Limits
-from momentsdp.solvers.registry import solve_program
+from momentsdp.backends.base import Limits
+from momentsdp.backends.registry import solve_program
 from tests.support import random_models
 from tests.support.helpers import model_from
 from tests.support.reference import Reference

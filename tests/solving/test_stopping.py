@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import momentsdp as ms
+from momentsdp.backends.base import Limits
+from momentsdp.backends.registry import solve_program
 from momentsdp.conic.solution import ConicSolution
 from momentsdp.resources import Clock
-from momentsdp.solvers.base import Limits
-from momentsdp.solvers.registry import solve_program
 from tests.support.helpers import EXPECTED, example_document, model_from
 from tests.support.kinds import converter
 from tests.support.reference import Reference

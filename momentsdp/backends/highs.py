@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from momentsdp.arrays import Floats
+from momentsdp.backends.base import Limits, Solver
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.solution import ConicSolution
-from momentsdp.solvers.base import Limits, Solver
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, UNDECIDED = 0, 2, 3, 4
 

@@ -19,14 +19,14 @@ from momentsdp.relaxations.joint.split import Split
 from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 from momentsdp.relaxations.scaling import is_well_bounded
 from momentsdp.search.rays import is_unbounded
-from momentsdp.solving.candidates import PlanFinder
-from momentsdp.solving.choice import uses_marginal
-from momentsdp.solving.run import Run, Solved
-from momentsdp.solving.subdivision import Subdivider
 from momentsdp.stages.envelope import NoPlan, find_envelope, has_unbounded_control
 from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Box
 from momentsdp.status import Status
+from momentsdp.strategy.candidates import PlanFinder
+from momentsdp.strategy.choice import uses_marginal
+from momentsdp.strategy.run import Run, Solved
+from momentsdp.strategy.subdivision import Subdivider
 
 EXTRA_ORDERS = 3
 # Predicted seconds: the most for a higher order at the root, and for the order used at every node.

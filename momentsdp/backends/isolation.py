@@ -7,9 +7,9 @@ import subprocess
 import sys
 from dataclasses import replace
 
+from momentsdp.backends.base import Limits, Solver
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.solution import ConicSolution
-from momentsdp.solvers.base import Limits, Solver
 
 # The solver is asked to stop at this share of the time, so that it can hand over its last iterate.
 SOFT_LIMIT = 0.85

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from momentsdp.arrays import Floats
+from momentsdp.backends.base import Limits, Solver
 from momentsdp.conic.cones import triangle_position
 from momentsdp.conic.program import ConicProgram, pack_triangles
 from momentsdp.conic.rewrite import full_rank_form
 from momentsdp.conic.solution import Claim, ConicSolution
 from momentsdp.resources import memory_budget
-from momentsdp.solvers.base import Limits, Solver
 
 MOSEK_BACKENDS = ("mosek", "mskfsn")
 SDP_SOLVERS = {

@@ -19,11 +19,11 @@ from momentsdp.relaxations.marginal.structure import NotMarginal, structure_of
 from momentsdp.relaxations.outcome import solve_relaxation
 from momentsdp.relaxations.scaling import is_well_bounded
 from momentsdp.resources import Clock, TimeUp
-from momentsdp.solving.candidates import PlanFinder
-from momentsdp.solving.run import Run
 from momentsdp.stages.envelope import NoPlan, find_envelope
 from momentsdp.stages.guides import Guide, StageGuide
 from momentsdp.stages.problem import Problem
+from momentsdp.strategy.candidates import PlanFinder
+from momentsdp.strategy.run import Run
 
 QUICK_SECONDS = 5
 

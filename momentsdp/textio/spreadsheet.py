@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 
 from momentsdp.errors import ModelError, quote, suggestion
-from momentsdp.files.text import CODE_PAGES, decode_code_page, decode_unicode, read_bytes
+from momentsdp.textio.text import CODE_PAGES, decode_code_page, decode_unicode, read_bytes
 
 DELIMITERS = ("\t", ";", ",", "|")
 NO_DELIMITER = "\x1f"

@@ -10,11 +10,11 @@ from momentsdp.search.grid import grid_choices
 from momentsdp.search.paths import list_controls
 from momentsdp.search.polish import Polisher
 from momentsdp.search.sweep import sweep, width_for
-from momentsdp.solving.run import Run
 from momentsdp.stages.envelope import declared_lowest
 from momentsdp.stages.guides import BestOf, BoxGuide, StageGuide
 from momentsdp.stages.problem import Box
 from momentsdp.stages.replay import Trajectory, replay
+from momentsdp.strategy.run import Run
 
 GRID_CHOICES = 2000
 GRID_SECONDS = 0.05

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from momentsdp.backends.base import Limits
 from momentsdp.errors import ModelError, TooLargeError
 from momentsdp.options import Options
 from momentsdp.relaxations.base import Relaxation
 from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
 from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 from momentsdp.resources import Clock
-from momentsdp.solvers.base import Limits
 from momentsdp.stages.problem import Box, Problem
 from momentsdp.stages.replay import Trajectory
 from momentsdp.status import Status

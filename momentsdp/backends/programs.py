@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from momentsdp.backends.base import Limits, Solver
 from momentsdp.conic.accuracy import measure
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.rewrite import inequality_form
@@ -19,7 +20,6 @@ from momentsdp.errors import FormatError
 from momentsdp.formats.files import write_program
 from momentsdp.formats.solutions import read_solution
 from momentsdp.resources import memory_budget
-from momentsdp.solvers.base import Limits, Solver
 
 # DSDP cuts long paths, so the names are short and relative.
 PROBLEM, SOLUTION = "p.dat-s", "p.sol"

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from momentsdp.backends.base import Limits, Solver
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.solution import Claim, ConicSolution
-from momentsdp.solvers.base import Limits, Solver
 
 CLAIMS: dict[str, Claim] = {
     "Solved": "solved",

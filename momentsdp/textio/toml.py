@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from momentsdp.errors import InputWarning, ModelError, quote
-from momentsdp.files.text import CODE_PAGES, decode_code_page, decode_unicode, read_bytes
+from momentsdp.textio.text import CODE_PAGES, decode_code_page, decode_unicode, read_bytes
 
 DEEPEST = 64
 STRING_OR_COMMENT = (

@@ -1,11 +1,11 @@
 """Run a solve to its end, a limit or Ctrl-C; the run holds a true answer in every case."""
 
+from momentsdp.backends.registry import find_solver
 from momentsdp.resources import TimeUp
-from momentsdp.solvers.registry import find_solver
-from momentsdp.solving.branching import branch
-from momentsdp.solving.ladder import Ladder
-from momentsdp.solving.run import Run, Solved
 from momentsdp.status import Status
+from momentsdp.strategy.branching import branch
+from momentsdp.strategy.ladder import Ladder
+from momentsdp.strategy.run import Run, Solved
 
 MOST_CHOICES_TO_LIST = 2**21
 

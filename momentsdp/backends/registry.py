@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from momentsdp.arrays import Floats
+from momentsdp.backends.base import Limits, Solver
+from momentsdp.backends.clarabel import Clarabel
+from momentsdp.backends.highs import Highs
+from momentsdp.backends.isolation import run_isolated
+from momentsdp.backends.picos import SDP_SOLVERS, Picos
+from momentsdp.backends.programs import Csdp, Dsdp, ExternalProgram, Sdpa
 from momentsdp.conic.diagonalisation import diagonal_form
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.rewrite import Rewrite, full_rank_form
 from momentsdp.conic.solution import ConicSolution
 from momentsdp.errors import OptionError, SolverError, quote, suggestion
-from momentsdp.solvers.base import Limits, Solver
-from momentsdp.solvers.clarabel import Clarabel
-from momentsdp.solvers.highs import Highs
-from momentsdp.solvers.isolation import run_isolated
-from momentsdp.solvers.picos import SDP_SOLVERS, Picos
-from momentsdp.solvers.programs import Csdp, Dsdp, ExternalProgram, Sdpa
 
 SOLVERS: dict[str, Solver] = {
     solver.name: solver for solver in (Clarabel(), Highs(), *map(Picos, SDP_SOLVERS), Csdp(), Sdpa(), Dsdp())

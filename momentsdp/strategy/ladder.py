@@ -10,18 +10,18 @@ from contextlib import suppress
 
 import numpy as np
 
+from momentsdp.backends.base import Limits
 from momentsdp.relaxations.base import Relaxation
 from momentsdp.relaxations.joint.layout import lowest_order
 from momentsdp.relaxations.joint.split import Split
 from momentsdp.relaxations.outcome import Outcome
 from momentsdp.search.paths import count_plans, list_controls
 from momentsdp.search.sweep import SECONDS_PER_STAGE, finite_choices, sweep, tie_tolerance, widest, width_for
-from momentsdp.solvers.base import Limits
-from momentsdp.solving.choice import uses_marginal
-from momentsdp.solving.run import Run, Solved
 from momentsdp.stages.envelope import NoPlan, declared_lowest, find_envelope
 from momentsdp.stages.guides import BestOf, BoxGuide, Guide, StageGuide
 from momentsdp.stages.replay import replay, replay_from_guess
+from momentsdp.strategy.choice import uses_marginal
+from momentsdp.strategy.run import Run, Solved
 
 FIRST_SECONDS = 0.05
 SECOND_SECONDS = 0.5
