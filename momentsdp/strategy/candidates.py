@@ -3,12 +3,12 @@
 import numpy as np
 
 from momentsdp.arrays import Floats
+from momentsdp.heuristics.grid import grid_choices
+from momentsdp.heuristics.polish import Polisher
 from momentsdp.model.domains import wrap_angle
 from momentsdp.model.statement import FiniteSets
 from momentsdp.relaxations.scaling import scale
-from momentsdp.search.grid import grid_choices
 from momentsdp.search.paths import list_controls
-from momentsdp.search.polish import Polisher
 from momentsdp.search.sweep import sweep, width_for
 from momentsdp.stages.envelope import declared_lowest
 from momentsdp.stages.guides import BestOf, BoxGuide, StageGuide

@@ -10,12 +10,12 @@ import numpy as np
 
 from momentsdp.arrays import Floats
 from momentsdp.errors import TooLargeError
+from momentsdp.heuristics.lookahead import look_ahead
 from momentsdp.relaxations.joint.layout import lowest_order
 from momentsdp.relaxations.joint.split import Split
 from momentsdp.relaxations.outcome import solve_relaxation
 from momentsdp.relaxations.scaling import is_well_bounded
 from momentsdp.resources import Clock
-from momentsdp.search.lookahead import look_ahead
 from momentsdp.stages.envelope import Envelope, NoPlan, declared_lowest, find_envelope
 from momentsdp.stages.guides import BestOf, Guide, StageGuide
 from momentsdp.stages.problem import Problem

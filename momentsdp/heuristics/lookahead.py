@@ -4,9 +4,9 @@ import numpy as np
 
 from momentsdp.arrays import Floats, Ints
 from momentsdp.errors import TooLargeError
+from momentsdp.heuristics.grid import grid_choices
+from momentsdp.heuristics.polish import Polisher
 from momentsdp.resources import Clock
-from momentsdp.search.grid import grid_choices
-from momentsdp.search.polish import Polisher
 from momentsdp.search.sweep import finite_choices
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.merging import label_groups, state_keys

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from momentsdp.arrays import Floats
+from momentsdp.heuristics.local import Evaluation, LocalProblem
 from momentsdp.model.evaluate import evaluator
 from momentsdp.model.statement import Interval
 from momentsdp.relaxations.scaling import scale
 from momentsdp.resources import Clock
-from momentsdp.search.local import Evaluation, LocalProblem
 from momentsdp.stages.problem import Box, Problem
 from momentsdp.stages.transitions import settle_on_set
 

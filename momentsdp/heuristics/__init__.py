@@ -1,0 +1,1 @@
+"""Ways to a good plan. Nothing here proves anything."""
