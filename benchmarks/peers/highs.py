@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.peers.common import NotApplicable, answer
-from momentsdp.model.degree import degree
-from momentsdp.model.evaluate import evaluate
+from momentsdp.algebra.degree import degree
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.model.statement import FiniteSets, Interval
 from momentsdp.relaxations.marginal.structure import NotMarginal, structure_of
 from momentsdp.stages.problem import Problem

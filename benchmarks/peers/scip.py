@@ -7,8 +7,8 @@ import numpy as np
 import sympy
 
 from benchmarks.peers.common import NotApplicable, answer
-from momentsdp.model.evaluate import evaluate
-from momentsdp.model.functions import names_of
+from momentsdp.arithmetic.floats import evaluate
+from momentsdp.language.functions import names_of
 from momentsdp.model.statement import FiniteSets, Interval
 from momentsdp.stages.problem import Problem
 

@@ -3,10 +3,10 @@
 import numpy as np
 import sympy
 
-from momentsdp.algebra.intervals import Boxes
 from momentsdp.algebra.separation import term_count
-from momentsdp.model.functions import symbol
-from momentsdp.model.limits import EXPANSION_TERMS
+from momentsdp.arithmetic.intervals import Boxes
+from momentsdp.language.functions import symbol
+from momentsdp.language.limits import EXPANSION_TERMS
 
 LEVELS = 2.0 ** np.arange(0, 300, 0.25)
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import sympy
 
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Floats
-from momentsdp.model.evaluate import evaluate
-from momentsdp.model.functions import Lookup, Where, names_of
+from momentsdp.language.functions import Lookup, Where, names_of
 
 FINEST = 10**9
 LARGEST_DENOMINATOR = 10**6

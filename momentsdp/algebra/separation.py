@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import sympy
 
-from momentsdp.model import limits
-from momentsdp.model.functions import Where, symbols_of
+from momentsdp.language import limits
+from momentsdp.language.functions import Where, symbols_of
 
 # Each symbol with the variable that owns it: the components of a vector share one owner.
 Owners = frozenset[tuple[sympy.Symbol, str]]

@@ -8,8 +8,8 @@ import numpy as np
 from momentsdp.arrays import Floats
 from momentsdp.errors import OptionError, quote, suggestion
 from momentsdp.model.document import plain_numbers
+from momentsdp.passes.normal_form import HIDDEN_MARK
 from momentsdp.relaxations.base import Weights
-from momentsdp.stages.normal_form import HIDDEN_MARK
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory
 from momentsdp.stages.transitions import settle_on_set

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from momentsdp.arithmetic.floats import evaluator
 from momentsdp.arrays import Floats
 from momentsdp.heuristics.local import Evaluation, LocalProblem
-from momentsdp.model.evaluate import evaluator
 from momentsdp.model.statement import Interval
 from momentsdp.relaxations.scaling import scale
 from momentsdp.resources import Clock

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from momentsdp.algebra.degree import unknowns_of
 from momentsdp.arrays import Floats
 from momentsdp.errors import InputWarning, ModelError, quote
+from momentsdp.language.functions import names_of, symbol
 from momentsdp.model.checks import check_names, check_polynomial
 from momentsdp.model.declarations import Declaration
-from momentsdp.model.degree import unknowns_of
 from momentsdp.model.domains import bind_domain, finite_value, initial_value
-from momentsdp.model.functions import names_of, symbol
 from momentsdp.model.source import Source
 from momentsdp.model.statement import Formula, State, Statement, Variable
 

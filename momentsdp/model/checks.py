@@ -4,11 +4,11 @@ from functools import lru_cache
 
 import sympy
 
+from momentsdp.algebra.degree import NotPolynomial, Unknowns, degree, winding
 from momentsdp.errors import ModelError, quote, suggestion
-from momentsdp.model import limits
-from momentsdp.model.degree import NotPolynomial, Unknowns, degree, winding
-from momentsdp.model.functions import Lookup, symbols_of
-from momentsdp.model.printer import to_text
+from momentsdp.language import limits
+from momentsdp.language.functions import Lookup, symbols_of
+from momentsdp.language.printer import to_text
 from momentsdp.model.source import Source
 from momentsdp.model.statement import Formula
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from momentsdp.errors import ModelError, quote, suggestion
-from momentsdp.model import limits
+from momentsdp.language import limits
+from momentsdp.language.parser import NAME, RESERVED_NAMES, canonical_name
 from momentsdp.model.formulas import formula, is_list
-from momentsdp.model.parser import NAME, RESERVED_NAMES, canonical_name
 from momentsdp.model.statement import Formula
 
 DOMAIN_KEYS = ("values", "values_by_stage", "integer", "min", "max", "angle")

@@ -6,7 +6,7 @@ import numpy as np
 import tomli_w
 
 from momentsdp.arrays import Floats
-from momentsdp.model.arithmetic import exact_decimal
+from momentsdp.language.building import exact_decimal
 from momentsdp.model.declarations import Declaration, Entry, Members
 from momentsdp.model.source import Source
 from momentsdp.model.statement import Formula

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import sympy
 
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.errors import ModelError
-from momentsdp.model import limits
-from momentsdp.model.arithmetic import exact_decimal
+from momentsdp.language import limits
+from momentsdp.language.building import exact_decimal
+from momentsdp.language.functions import Lookup, symbols_of
 from momentsdp.model.declarations import Declaration, Entry, Members
-from momentsdp.model.evaluate import evaluate
-from momentsdp.model.functions import Lookup, symbols_of
 from momentsdp.model.statement import Circle, FiniteSets, Formula, Interval, Variable
 from momentsdp.model.undefined import undefined_error
 

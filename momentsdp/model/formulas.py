@@ -10,14 +10,14 @@ import numpy as np
 import sympy
 from sympy.logic.boolalg import BooleanAtom
 
+from momentsdp.arithmetic.floats import UNARY, evaluate
 from momentsdp.arrays import Floats
 from momentsdp.errors import ModelError, quote
-from momentsdp.model import arithmetic, limits
-from momentsdp.model.arithmetic import BadExpression
-from momentsdp.model.evaluate import UNARY, evaluate
-from momentsdp.model.functions import Comparison, IsNonNegative, IsZero, Lookup, Where, symbol, symbols_of
-from momentsdp.model.parser import canonical_name, parse_expression, parse_relations
-from momentsdp.model.printer import to_text
+from momentsdp.language import building, limits
+from momentsdp.language.building import BadExpression
+from momentsdp.language.functions import Comparison, IsNonNegative, IsZero, Lookup, Where, symbol, symbols_of
+from momentsdp.language.parser import canonical_name, parse_expression, parse_relations
+from momentsdp.language.printer import to_text
 from momentsdp.model.statement import Constraint, Formula
 
 PLAIN_BOOL = (
@@ -78,7 +78,7 @@ def where(condition: Any, chosen: Any, other: Any) -> sympy.Expr:
     with blamed_on("where", None):
         if isinstance(condition, bool | np.bool_):
             raise BadExpression(PLAIN_BOOL.format(f"bool ({condition})"))
-        return arithmetic.choose(_condition(condition), _from_python(chosen), _from_python(other))
+        return building.choose(_condition(condition), _from_python(chosen), _from_python(other))
 
 
 def is_list(given: Any) -> bool:
@@ -116,13 +116,13 @@ def _constant(key: str, given: Any) -> float:
 def _from_python(given: Any) -> sympy.Expr:
     if isinstance(given, sympy.Expr):
         _require_small(given)
-        return arithmetic.checked(_translate(given))
+        return building.checked(_translate(given))
     if isinstance(given, bool | np.bool_):
         raise BadExpression(f"expected a number or an expression, not {str(given).lower()}")
     if isinstance(given, numbers.Rational):
-        return arithmetic.checked(sympy.Rational(int(given.numerator), int(given.denominator)))
+        return building.checked(sympy.Rational(int(given.numerator), int(given.denominator)))
     if isinstance(given, numbers.Real | Decimal):
-        return arithmetic.exact_decimal(float(given))
+        return building.exact_decimal(float(given))
     raise BadExpression(f"expected a number or an expression, not {quote(given)}")
 
 
@@ -141,7 +141,7 @@ def _translate(expr: sympy.Expr) -> sympy.Expr:
     if expr.is_Symbol:
         return symbol(canonical_name(expr.name))
     if expr.is_Float:
-        return arithmetic.exact_decimal(float(expr))
+        return building.exact_decimal(float(expr))
     if not expr.args:
         return expr
     if isinstance(expr, sympy.Piecewise):
@@ -150,7 +150,7 @@ def _translate(expr: sympy.Expr) -> sympy.Expr:
             raise BadExpression("a Piecewise must end with a piece whose condition is True")
         result = _translate(result)
         for value, condition in reversed(pieces):
-            result = arithmetic.choose(_condition(condition), _translate(value), result)
+            result = building.choose(_condition(condition), _translate(value), result)
         return result
     if isinstance(expr, sympy.Indexed) and len(expr.indices) == 1:
         return Lookup(symbol(expr.base.name), _translate(expr.indices[0]))
@@ -159,9 +159,9 @@ def _translate(expr: sympy.Expr) -> sympy.Expr:
         raise BadExpression(f"{quote(expr)} is not part of the model language")
     arguments = [_translate(argument) for argument in expr.args]
     if expr.is_Pow:
-        return arithmetic.power(*arguments)
+        return building.power(*arguments)
     if expr.func in (sympy.Min, sympy.Max):
-        return arithmetic.extreme(expr.func, arguments)
+        return building.extreme(expr.func, arguments)
     return expr.func(*arguments)
 
 
@@ -169,11 +169,11 @@ def _condition(given: Any) -> sympy.Expr:
     if isinstance(given, BooleanAtom):
         return IsNonNegative(0 if given else -1)
     if isinstance(given, sympy.Rel):
-        return arithmetic.comparison(_from_python(given.lhs), given.rel_op, _from_python(given.rhs))
+        return building.comparison(_from_python(given.lhs), given.rel_op, _from_python(given.rhs))
     if isinstance(given, sympy.And):
         return sympy.Mul(*map(_condition, given.args))
     if isinstance(given, sympy.Or):
-        return arithmetic.extreme(sympy.Max, [_condition(part) for part in given.args])
+        return building.extreme(sympy.Max, [_condition(part) for part in given.args])
     if isinstance(given, sympy.Not | sympy.ITE | sympy.Xor | sympy.Implies) and given.to_nnf() != given:
         return _condition(given.to_nnf())
     raise BadExpression(f"expected a condition such as x > 0, not {quote(given)}")

@@ -10,11 +10,12 @@ import sympy
 
 from momentsdp.arrays import Floats
 from momentsdp.errors import ModelError, quote, suggestion
-from momentsdp.model import formulas, limits
+from momentsdp.language import limits
+from momentsdp.language.functions import STAGE, symbol
+from momentsdp.language.parser import canonical_name
+from momentsdp.model import formulas
 from momentsdp.model.declarations import Declaration, checked_name, declare
 from momentsdp.model.formulas import formula, is_list, number_list
-from momentsdp.model.functions import STAGE, symbol
-from momentsdp.model.parser import canonical_name
 from momentsdp.model.source import Source
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import sympy
 
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.errors import ModelError, quote
-from momentsdp.model.evaluate import evaluate
-from momentsdp.model.functions import Lookup, Where, symbols_of
-from momentsdp.model.printer import to_text
+from momentsdp.language.functions import Lookup, Where, symbols_of
+from momentsdp.language.printer import to_text
 from momentsdp.model.statement import Formula
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
+from momentsdp.arithmetic.floats import evaluate
+from momentsdp.language.functions import names_of
 from momentsdp.model.builders import KNIGHT_MOVES, ROOK_TABLES
-from momentsdp.model.evaluate import evaluate
-from momentsdp.model.functions import names_of
 from momentsdp.model.statement import FiniteSets
 from momentsdp.reports.figures import PLAN_COLOUR
 from momentsdp.stages.problem import Problem

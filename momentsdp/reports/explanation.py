@@ -9,8 +9,8 @@ from sympy.simplify.fu import TR8
 
 from momentsdp.algebra.lagrange import is_compact, vanishing_coefficients
 from momentsdp.algebra.separation import term_count
+from momentsdp.language.functions import symbols_of
 from momentsdp.model.domains import exact_members
-from momentsdp.model.functions import symbols_of
 from momentsdp.model.statement import FiniteSets, Variable
 from momentsdp.model.statement import Formula as Stated
 from momentsdp.relaxations.base import Relaxation

@@ -11,8 +11,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from momentsdp.arrays import Floats
+from momentsdp.language.functions import symbol
 from momentsdp.model.domains import wrap_angle
-from momentsdp.model.functions import symbol
 from momentsdp.relaxations.base import Moments, Weights
 from momentsdp.reports.board import board_size, draw_board
 from momentsdp.reports.figures import DATA_COLOUR, PLAN_COLOUR, WEIGHT_COLOUR, new_figure, saved

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
-from momentsdp.model.functions import Comparison
-from momentsdp.model.printer import ModelPrinter, short_decimal
+from momentsdp.language.functions import Comparison
+from momentsdp.language.printer import ModelPrinter, short_decimal
 from momentsdp.textio.text import printable
 
 WIDTH = 100

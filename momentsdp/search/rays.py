@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import sympy
 
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Floats
-from momentsdp.model.arithmetic import exact_decimal
-from momentsdp.model.evaluate import evaluate
-from momentsdp.model.functions import Where, names_of
+from momentsdp.language.building import exact_decimal
+from momentsdp.language.functions import Where, names_of
 from momentsdp.model.statement import Interval
 from momentsdp.resources import Clock
 from momentsdp.stages.problem import Problem

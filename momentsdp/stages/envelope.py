@@ -8,11 +8,11 @@ import numpy as np
 import sympy
 
 from momentsdp.algebra.coercion import sublevel_radii
-from momentsdp.algebra.intervals import CLEAR_MISS, ROUNDING, Boxes, Relation
+from momentsdp.algebra.degree import Unknowns, degree
+from momentsdp.arithmetic.floats import evaluate
+from momentsdp.arithmetic.intervals import CLEAR_MISS, ROUNDING, Boxes, Relation
 from momentsdp.arrays import Floats
-from momentsdp.model.degree import Unknowns, degree
-from momentsdp.model.evaluate import evaluate
-from momentsdp.model.functions import Where, names_of, symbol
+from momentsdp.language.functions import Where, names_of, symbol
 from momentsdp.model.statement import FiniteSets
 from momentsdp.resources import Clock
 from momentsdp.stages.problem import Box, Problem, stages_by_set

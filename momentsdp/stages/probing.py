@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from momentsdp.arithmetic.floats import magnitude
 from momentsdp.arrays import Floats
-from momentsdp.model.evaluate import magnitude
 from momentsdp.model.statement import FiniteSets
 
 if TYPE_CHECKING:

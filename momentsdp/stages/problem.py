@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from momentsdp.algebra.intervals import Boxes, Relation
+from momentsdp.algebra.degree import unknowns_of
 from momentsdp.algebra.lattice import NO_LATTICE, denominator_of, state_denominators
+from momentsdp.arithmetic.floats import magnitude
+from momentsdp.arithmetic.intervals import Boxes, Relation
 from momentsdp.arrays import Flags, Floats, Ints, group_by
-from momentsdp.model.degree import unknowns_of
-from momentsdp.model.evaluate import magnitude
-from momentsdp.model.functions import names_of
+from momentsdp.language.functions import names_of
 from momentsdp.model.statement import Circle, Constraint, FiniteSets, Formula, Interval, Statement, Variable
-from momentsdp.stages.normal_form import with_explicit_targets, without_twins
+from momentsdp.passes.normal_form import with_explicit_targets, without_twins
 from momentsdp.stages.probing import PROBES, probe
 
 

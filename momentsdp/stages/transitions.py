@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
+from momentsdp.arithmetic.floats import evaluator, measurer
 from momentsdp.arrays import Flags, Floats, Ints, group_by
+from momentsdp.language.functions import names_of
 from momentsdp.model.domains import nearest_members
-from momentsdp.model.evaluate import evaluator, measurer
-from momentsdp.model.functions import names_of
 from momentsdp.model.statement import FiniteSets, Formula, Interval, State
 from momentsdp.model.undefined import point_of, undefined_error
 from momentsdp.stages.problem import Problem

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import sympy
 
-from momentsdp.model.degree import degree
-from momentsdp.model.functions import names_of
+from momentsdp.algebra.degree import degree
+from momentsdp.language.functions import names_of
 from momentsdp.model.statement import FiniteSets
 from momentsdp.relaxations.base import Moments
 from momentsdp.stages.problem import Box, Problem

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import momentsdp as ms
-from momentsdp.algebra.intervals import Boxes, Relation
 from momentsdp.algebra.lagrange import squared_lagrange, trigonometric_lagrange
-from momentsdp.model.evaluate import evaluate
+from momentsdp.arithmetic.floats import evaluate
+from momentsdp.arithmetic.intervals import Boxes, Relation
+from momentsdp.language.printer import to_text
 from momentsdp.model.formulas import constraints, formula
-from momentsdp.model.printer import to_text
 from tests.support.reference import FUNCTIONS
 
 POINT = {"x": np.float64(3), "y": np.float64(-0.5), "tab": np.array([5.0, 6, 7, 8])}

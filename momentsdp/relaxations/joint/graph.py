@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentsdp.algebra.intervals import Boxes
+from momentsdp.arithmetic.floats import evaluate
+from momentsdp.arithmetic.intervals import Boxes
 from momentsdp.arrays import Flags, Floats, Ints, starts_of
-from momentsdp.model.evaluate import evaluate
-from momentsdp.model.functions import names_of
+from momentsdp.language.functions import names_of
 from momentsdp.model.statement import FiniteSets
 from momentsdp.resources import Clock
 from momentsdp.stages.envelope import NoPlan, stage_relations

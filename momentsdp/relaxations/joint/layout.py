@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from momentsdp.algebra.degree import degree, winding
 from momentsdp.arrays import Ints, group_by
-from momentsdp.model.degree import degree, winding
 from momentsdp.relaxations.base import Size
 from momentsdp.relaxations.basis import Basis, basis_for, basis_size
 from momentsdp.relaxations.joint.graph import Graph

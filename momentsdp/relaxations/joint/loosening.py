@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from momentsdp.model.arithmetic import exact_decimal
-from momentsdp.model.degree import NotPolynomial, Unknowns, degree, winding
-from momentsdp.model.functions import names_of, symbol
+from momentsdp.algebra.degree import NotPolynomial, Unknowns, degree, winding
+from momentsdp.language.building import exact_decimal
+from momentsdp.language.functions import names_of, symbol
 from momentsdp.model.statement import Constraint, FiniteSets, Formula, Interval, State, Variable
-from momentsdp.stages.normal_form import HIDDEN_MARK
+from momentsdp.passes.normal_form import HIDDEN_MARK
 from momentsdp.stages.problem import Box, Problem, largest_set
 
 MOST_GAPS = 8

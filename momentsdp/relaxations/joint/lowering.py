@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from momentsdp.arithmetic.floats import evaluate, magnitude
 from momentsdp.arrays import Flags, Floats, Ints, group_by, independent_columns
 from momentsdp.conic.program import ConicProgram, triangle_indices
-from momentsdp.model.evaluate import evaluate, magnitude
 from momentsdp.model.statement import Formula
 from momentsdp.model.undefined import point_of, undefined_error
 from momentsdp.relaxations.assembly import Assembly, Cone, Rows

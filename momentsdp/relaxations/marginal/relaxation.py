@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import sympy
 
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Floats, Ints
 from momentsdp.conic.program import ConicProgram, triangle_size
-from momentsdp.model.evaluate import evaluate
 from momentsdp.model.statement import State
 from momentsdp.relaxations.assembly import Assembly, Cone, Rows
 from momentsdp.relaxations.base import EPSILON, RAY_MARGIN, Moments, Relaxation, Size, Weights

@@ -11,8 +11,8 @@ import numpy as np
 import sympy
 from scipy import sparse
 
+from momentsdp.arithmetic.floats import evaluate, magnitude
 from momentsdp.arrays import Flags, Floats, Ints
-from momentsdp.model.evaluate import evaluate, magnitude
 from momentsdp.model.statement import Formula
 from momentsdp.model.undefined import point_of, undefined_error
 from momentsdp.relaxations.base import EPSILON

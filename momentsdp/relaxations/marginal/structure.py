@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
+from momentsdp.algebra.degree import degree
 from momentsdp.algebra.separation import NotSeparable, separate
 from momentsdp.arrays import Ints, group_by
 from momentsdp.errors import OptionError, quote
-from momentsdp.model.degree import degree
-from momentsdp.model.printer import to_text
+from momentsdp.language.printer import to_text
 from momentsdp.model.statement import FiniteSets, Formula, State, Variable
 from momentsdp.relaxations.marginal.forms import CONSTANT, set_form
 from momentsdp.relaxations.marginal.slots import RangeSlot, SetSlot, Slot

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import sympy
 
-from momentsdp.model.functions import names_of, symbol
+from momentsdp.language.functions import names_of, symbol
 from momentsdp.model.statement import Constraint, FiniteSets, Statement, Variable
 
 # No user's name can hold this sign, so it marks the controls that we add.

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from momentsdp.model.evaluate import UNARY, evaluator, measurer
-from momentsdp.model.functions import Comparison, Lookup, Where, names_of
+from momentsdp.arithmetic.floats import UNARY, evaluator, measurer
+from momentsdp.language.functions import Comparison, Lookup, Where, names_of
 
 # Shares of the size of the terms. A box is dropped only when it misses by far more than rounding can explain.
 ROUNDING = 1e-14

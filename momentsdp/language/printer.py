@@ -6,7 +6,7 @@ import sympy
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from momentsdp.model.functions import Comparison
+from momentsdp.language.functions import Comparison
 
 
 def to_text(expr: sympy.Expr) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from momentsdp.errors import ModelError
-from momentsdp.model.functions import Comparison, Lookup, Where
+from momentsdp.language.functions import Comparison, Lookup, Where
 
 Values = Mapping[str, Any]
 Evaluator = Callable[[Values], Any]

@@ -8,11 +8,11 @@ from typing import NamedTuple, NoReturn
 import sympy
 
 from momentsdp.errors import quote, suggestion
-from momentsdp.model import arithmetic, limits
-from momentsdp.model.arithmetic import BadExpression
-from momentsdp.model.functions import Comparison, IsNonZero, Lookup, symbol
+from momentsdp.language import building, limits
+from momentsdp.language.building import BadExpression
+from momentsdp.language.functions import Comparison, IsNonZero, Lookup, symbol
 
-RESERVED_NAMES = frozenset(["t", "pi", *arithmetic.FUNCTION_NAMES])
+RESERVED_NAMES = frozenset(["t", "pi", *building.FUNCTION_NAMES])
 RELATIONS = ("<=", ">=", "==", "!=", "<", ">")
 LONGEST_NUMBER = 400
 
@@ -115,7 +115,7 @@ class _Parser:
         options = [self.conjunction()]
         while self.accept("or", "|"):
             options.append(self.conjunction())
-        return options[0] if len(options) == 1 else arithmetic.extreme(sympy.Max, options)
+        return options[0] if len(options) == 1 else building.extreme(sympy.Max, options)
 
     def conjunction(self) -> sympy.Expr:
         tests = [self.test()]
@@ -141,7 +141,7 @@ class _Parser:
         for position in range(self.cursor, len(self.tokens)):
             text, before = self.tokens[position].text, self.tokens[position - 1].text
             if text == "(":
-                is_call.append(before in arithmetic.FUNCTION_NAMES)
+                is_call.append(before in building.FUNCTION_NAMES)
             elif text == ")":
                 is_call.pop()
             if not is_call or len(is_call) > limits.NESTING:
@@ -154,7 +154,7 @@ class _Parser:
         links = []
         while operator := self.accept(*RELATIONS):
             right = self.sum()
-            links.append(arithmetic.comparison(left, operator, right))
+            links.append(building.comparison(left, operator, right))
             left = right
         return links
 
@@ -168,7 +168,7 @@ class _Parser:
         factors = [self.factor()]
         while sign := self.accept("*", "/"):
             factor = self.factor()
-            factors.append(factor if sign == "*" else arithmetic.power(factor, sympy.S.NegativeOne))
+            factors.append(factor if sign == "*" else building.power(factor, sympy.S.NegativeOne))
         return self.combine(sympy.Mul, factors)
 
     @staticmethod
@@ -179,10 +179,10 @@ class _Parser:
         constant, rest = operation(), []
         for part in parts:
             if part.is_Number:
-                constant = arithmetic.checked(operation(constant, part))
+                constant = building.checked(operation(constant, part))
             else:
                 rest.append(part)
-        return arithmetic.checked(operation(constant, *rest))
+        return building.checked(operation(constant, *rest))
 
     def factor(self) -> sympy.Expr:
         self.descend()
@@ -191,7 +191,7 @@ class _Parser:
         else:
             value = self.atom()
             if self.accept("**", "^"):
-                value = arithmetic.power(value, self.factor())
+                value = building.power(value, self.factor())
         self.depth -= 1
         return value
 
@@ -208,7 +208,7 @@ class _Parser:
             return _number(token.text)
         if self.accept("("):
             return self.call(token.text)
-        if token.text in arithmetic.FUNCTION_NAMES:
+        if token.text in building.FUNCTION_NAMES:
             self.fail(f"expected '(' after the function {token.text}")
         if self.accept("["):
             index = self.sum()
@@ -217,18 +217,18 @@ class _Parser:
         return sympy.pi if token.text == "pi" else symbol(token.text)
 
     def call(self, name: str) -> sympy.Expr:
-        if name not in arithmetic.FUNCTION_NAMES:
-            hint = suggestion(name, arithmetic.FUNCTION_NAMES) or " Write * for a product."
+        if name not in building.FUNCTION_NAMES:
+            hint = suggestion(name, building.FUNCTION_NAMES) or " Write * for a product."
             raise BadExpression(f"unknown function {quote(name)}.{hint}")
         arguments = [self.condition() if name == "where" else self.sum()]
         while self.accept(","):
             arguments.append(self.sum())
         self.expect(")")
-        return arithmetic.call(name, arguments)
+        return building.call(name, arguments)
 
 
 def _number(text: str) -> sympy.Expr:
     exponent = text.lower().partition("e")[2]
     if len(text) > LONGEST_NUMBER or abs(int(exponent or 0)) > LONGEST_NUMBER:
         raise BadExpression(f"the number {quote(text)} is out of range")
-    return arithmetic.checked(sympy.Rational(*Fraction(text).as_integer_ratio()))
+    return building.checked(sympy.Rational(*Fraction(text).as_integer_ratio()))

@@ -6,9 +6,9 @@ from fractions import Fraction
 
 import sympy
 
-from momentsdp.model import limits
-from momentsdp.model.evaluate import evaluate
-from momentsdp.model.functions import IsNonNegative, IsNonZero, IsPositive, IsZero, Where, symbols_of
+from momentsdp.arithmetic.floats import evaluate
+from momentsdp.language import limits
+from momentsdp.language.functions import IsNonNegative, IsNonZero, IsPositive, IsZero, Where, symbols_of
 
 # SymPy simplifies an exact root by factorising, which does not end for an exponent such as 0.123456789.
 LARGEST_EXACT_ROOT = 12

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import sympy
 
-from momentsdp.model.functions import Where, symbols_of
+from momentsdp.language.functions import Where, symbols_of
 
 
 class NotPolynomial(Exception):

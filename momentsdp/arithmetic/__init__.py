@@ -1,0 +1,1 @@
+"""The stage program, and the kinds of number that it runs on."""

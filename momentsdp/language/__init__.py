@@ -1,0 +1,1 @@
+"""The text of expressions, and SymPy, to the stage program and back."""
