@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/.with-base
 	$(BIN)/momentsdp solve inventory-12
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n auto
+
+test-slow: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n auto -m slow
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,9 @@ from momentsdp.errors import OptionError, quote, suggestion
 
 RELAXATIONS = ("auto", "marginal", "joint")
 FORMS = ("literal", "reduced", "diagonal")
+SPARSITIES = ("auto", "none", "cliques", "terms")
 HIGHEST_ORDER = 1000
+MOST_THREADS = 4096
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,9 @@ class Options:
     time_limit: float | None = None
     all_plans: bool = False
     max_plans: int = 1000
+    solver_options: Mapping[str, Any] | None = None
+    threads: int | None = None
+    sparsity: str = "auto"
 
     def __post_init__(self) -> None:
         require_choice("relaxation", self.relaxation, RELAXATIONS)
@@ -35,15 +41,36 @@ class Options:
             raise OptionError(f"solver: expected a name, not {quote(self.solver)}")
         require_number("gap", self.gap, 0, 1e9)
         require_number("max_plans", self.max_plans, 1, math.inf, whole=True)
+        require_choice("sparsity", self.sparsity, SPARSITIES)
+        if self.threads is not None:
+            require_number("threads", self.threads, 1, MOST_THREADS, whole=True)
+        object.__setattr__(self, "solver_options", _checked_solver_options(self.solver_options))
 
     @property
     def names_a_relaxation(self) -> bool:
         """Then `solve` solves one even where the search alone would do."""
-        return (self.relaxation, self.order, self.form, self.solver) != ("auto", None, None, "auto")
+        named = self.relaxation, self.order, self.form, self.solver, self.solver_options
+        return named != ("auto", None, None, "auto", None)
 
     @property
     def allows_marginal(self) -> bool:
         return self.relaxation == "marginal" or (self.relaxation == "auto" and self.order is None)
+
+
+def _checked_solver_options(given: Any) -> dict[str, Any] | None:
+    """A copy in plain types, which can be sent to another process; None if there are none."""
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        raise OptionError(f"solver_options: expected a dictionary from names to values, not {quote(given)}")
+    plain = {}
+    for name, value in given.items():
+        if not isinstance(name, str) or not name.strip():
+            raise OptionError(f"solver_options: expected a name, not {quote(name)}")
+        plain[name] = value.item() if getattr(value, "shape", None) == () else value
+        if not isinstance(plain[name], str | int | float) or plain[name] != plain[name]:
+            raise OptionError(f"solver option {quote(name)}: expected a number, text or boolean, not {quote(value)}")
+    return plain or None
 
 
 def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

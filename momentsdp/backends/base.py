@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.solution import ConicSolution
@@ -15,6 +17,8 @@ class Limits:
     tolerance: float = 1e-9
     prefer_vertex: bool = False
     """A vertex of a linear program often is a plan; an interior point mixes the tied ones."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """The user's, under the solver's own names. They override ours, and an unknown name is an OptionError."""
 
 
 class Solver(ABC):
