@@ -4,71 +4,86 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
-import sympy
-
-from momentsdp.language.functions import Where, symbols_of
+from momentsdp.arithmetic.nodes import Node, walk
 
 
 class NotPolynomial(Exception):
     """Carries the smallest term that breaks the rules; callers add the key."""
 
-    def __init__(self, term: sympy.Expr) -> None:
+    def __init__(self, term: Node) -> None:
         super().__init__(term)
         self.term = term
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """The continuous variables. Every other symbol counts as a coefficient."""
+    """The continuous variables. Every other input counts as a coefficient."""
 
-    reals: frozenset[sympy.Symbol]
-    angles: frozenset[sympy.Symbol] = frozenset()
+    reals: frozenset[str]
+    angles: frozenset[str] = frozenset()
 
-    def occur_in(self, expr: sympy.Expr) -> bool:
-        symbols = symbols_of(expr)
-        return not (self.reals.isdisjoint(symbols) and self.angles.isdisjoint(symbols))
+    def occur_in(self, expr: Node) -> bool:
+        return not (self.reals.isdisjoint(expr.names) and self.angles.isdisjoint(expr.names))
+
+
+def degree(expr: Node, unknowns: Unknowns) -> int:
+    """An upper bound on the total degree; cos(k a + m b) counts as |k| + |m|."""
+    return _checked(_measure(expr, unknowns)[0])
+
+
+def winding(phase: Node, unknowns: Unknowns) -> int:
+    """The degree of cos(phase), where the phase must be an integer combination of angles."""
+    return _checked(_measure(phase, unknowns)[1])
+
+
+def is_polynomial(expr: Node, unknowns: Unknowns) -> bool:
+    return isinstance(_measure(expr, unknowns)[0], int)
+
+
+def _checked(found: int | Node) -> int:
+    if isinstance(found, Node):
+        raise NotPolynomial(found)
+    return found
 
 
 @lru_cache(maxsize=8192)
-def degree(expr: sympy.Expr, unknowns: Unknowns) -> int:
-    """An upper bound on the total degree; cos(k a + m b) counts as |k| + |m|."""
-    if not unknowns.occur_in(expr):
-        return 0
-    if expr in unknowns.reals:
-        return 1
-    if expr.is_Add:
-        return max(degree(term, unknowns) for term in expr.args)
-    if expr.is_Mul:
-        return sum(degree(factor, unknowns) for factor in expr.args)
-    if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
-        return int(expr.exp) * degree(expr.base, unknowns)
-    if isinstance(expr, Where) and not unknowns.occur_in(expr.args[0]):
-        return max(degree(branch, unknowns) for branch in expr.args[1:])
-    if expr.func in (sympy.sin, sympy.cos):
-        try:
-            return winding(expr.args[0], unknowns)
-        except NotPolynomial:
-            raise NotPolynomial(expr) from None
-    raise NotPolynomial(expr)
+def _measure(expr: Node, unknowns: Unknowns) -> tuple[int | Node, int | Node]:
+    """The degree and the winding; in place of either, the term to blame."""
+    degrees: dict[Node, int | Node] = {}
+    windings: dict[Node, int | Node] = {}
+    for node in walk([expr]):
+        if not unknowns.occur_in(node):
+            degrees[node] = windings[node] = 0
+        elif node.op == "input":
+            degrees[node], windings[node] = (node, 1) if node.payload in unknowns.angles else (1, node)
+        else:
+            windings[node] = _winding(node, [windings[one] for one in node.args])
+            phase = windings[node.args[0]] if node.op in ("sin", "cos") else node
+            degrees[node] = phase if isinstance(phase, int) else _degree(node, [degrees[one] for one in node.args])
+    return degrees[expr], windings[expr]
 
 
-def winding(phase: sympy.Expr, unknowns: Unknowns) -> int:
-    """The degree of cos(phase), where the phase must be an integer combination of angles."""
-    if not unknowns.occur_in(phase):
-        return 0
-    if phase in unknowns.angles:
-        return 1
-    if phase.is_Add:
-        return sum(winding(term, unknowns) for term in phase.args)
-    if isinstance(phase, Where) and not unknowns.occur_in(phase.args[0]):
-        return max(winding(branch, unknowns) for branch in phase.args[1:])
-    multiple, rest = phase.as_coeff_Mul()
-    if phase.is_Mul and multiple.is_Integer and multiple != 1:
-        return abs(int(multiple)) * winding(rest, unknowns)
-    raise NotPolynomial(phase)
+def _degree(node: Node, parts: list) -> int | Node:
+    is_fixed = (node.op == "div" and parts[1] == 0) or (node.op == "where" and parts[0] == 0)
+    if not (is_fixed or node.op in ("add", "neg", "snap", "mul", "power")):
+        return node
+    if blamed := next((part for part in parts if isinstance(part, Node)), None):
+        return blamed
+    return sum(parts) if node.op == "mul" else node.payload * parts[0] if node.op == "power" else max(parts)
 
 
-def unknowns_of(angle_flags: Mapping[sympy.Symbol, bool]) -> Unknowns:
-    """From each continuous symbol and whether it is an angle."""
+def _winding(node: Node, parts: list) -> int | Node:
+    if any(isinstance(part, Node) for part in parts):
+        return node
+    if node.op in ("add", "neg", "snap"):
+        return sum(parts)
+    if node.op == "where" and parts[0] == 0:
+        return max(parts)
+    multiple = next((one.exact for one in node.args if one.exact is not None), None) if node.op == "mul" else None
+    return abs(int(multiple)) * max(parts) if multiple is not None and multiple.denominator == 1 else node
+
+
+def unknowns_of(angle_flags: Mapping[str, bool]) -> Unknowns:
+    """From each continuous variable's name and whether it is an angle."""
     angles = frozenset(name for name, is_angle in angle_flags.items() if is_angle)
     return Unknowns(frozenset(angle_flags) - angles, angles)

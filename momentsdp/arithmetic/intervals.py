@@ -1,207 +1,189 @@
-"""Interval arithmetic on expressions, for many boxes at once: their ranges, and what relations imply."""
+"""The stage program on intervals, for many boxes at once. Every end is rounded outwards.
 
-from collections.abc import Callable, Mapping, Sequence
+A range holds every value that the formula takes where it is defined on the box. An end that is unknown is infinite.
+"""
+
+from collections.abc import Callable
 from functools import reduce
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
-import sympy
 
-from momentsdp.arithmetic.floats import UNARY, evaluator, measurer
-from momentsdp.language.functions import Comparison, Lookup, Where, names_of
+from momentsdp.arithmetic.exact import rounded
+from momentsdp.arithmetic.nodes import Node
+from momentsdp.arithmetic.numbers import Table
+from momentsdp.arithmetic.program import Rules
 
-# Shares of the size of the terms. A box is dropped only when it misses by far more than rounding can explain.
-ROUNDING = 1e-14
-CLEAR_MISS = 1e-9
+ROUNDING = 2.0**-52
+LIBRARY_ROUNDING = 8 * ROUNDING  # NumPy's vectorised functions are within 4 units in the last place
 INFINITY = np.float64(np.inf)
+LARGEST = np.finfo(float).max
+SMALLEST = np.finfo(float).tiny
 
 
 class Range(NamedTuple):
-    """`size` is the scale of the rounding error: the value with no cancellation between terms."""
-
-    low: Any
-    high: Any
-    size: Any
-
-
-class Relation(NamedTuple):
-    """low <= expr <= high"""
-
-    expr: sympy.Expr
     low: Any
     high: Any
 
 
-def _finite_size(low: Any, high: Any) -> Any:
-    return np.maximum(np.where(np.isfinite(low), np.abs(low), 0), np.where(np.isfinite(high), np.abs(high), 0))
+def outward(low: Any, high: Any, share: float = ROUNDING) -> Range:
+    """Zero stays zero. An end that overflowed is still finite on the inside, and NaN is unknown."""
+    low, high = np.minimum(low, LARGEST), np.maximum(high, -LARGEST)
+    return Range(np.fmax(low - share * np.abs(low), -INFINITY), np.fmin(high + share * np.abs(high), INFINITY))
 
 
-def _range(low: Any, high: Any, size: Any = None) -> Range:
-    """An end that is undefined is unknown."""
-    low, high = np.fmax(low, -INFINITY), np.fmin(high, INFINITY)
-    return Range(low, high, _finite_size(low, high) if size is None else size)
+def around(value: Any) -> Range:
+    """Holds each number to which these floats are the nearest, except those too close to a whole float to tell."""
+    return outward(value, value, ROUNDING * (value != np.floor(value)) + ROUNDING * (np.abs(value) >= 2.0**53))
 
 
-def _add(a: Range, b: Range) -> Range:
-    return _range(a.low + b.low, a.high + b.high, a.size + b.size)
+def _constant(node: Node) -> Range:
+    value, error = map(np.float64, rounded(node))
+    return (
+        Range(value, value)
+        if error == 0
+        else Range(np.fmax(min(value, LARGEST) - error, -INFINITY), np.fmin(max(value, -LARGEST) + error, INFINITY))
+    )
 
 
-def _multiply(a: Range, b: Range) -> Range:
-    corners = [a.low * b.low] if a.low is a.high and b.low is b.high else [x * y for x in a[:2] for y in b[:2]]
-    corners = [np.where(corner == corner, corner, 0.0) for corner in corners]  # 0 * inf is 0 here
-    return Range(reduce(np.minimum, corners), reduce(np.maximum, corners), a.size * b.size)
+def add(a: Range, b: Range) -> Range:
+    return outward(a.low + b.low, a.high + b.high)
 
 
-def _absolute(a: Range) -> Range:
-    return Range(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high), a.size)
+def negate(a: Range) -> Range:
+    return Range(-a.high, -a.low)
 
 
-def _reciprocal(a: Range) -> Range:
-    clear = (a.low > 0) | (a.high < 0)
-    return _range(np.where(clear, 1 / a.high, -np.inf), np.where(clear, 1 / a.low, np.inf))
+def multiply(a: Range, b: Range) -> Range:
+    if a.low is a.high:
+        a, b = b, a
+    corners = [x * y for x in a for y in (b[:1] if b.low is b.high else b)]
+    low, high = reduce(np.fmin, corners), reduce(np.fmax, corners)  # these skip 0 * inf, where the others suffice
+    return outward(np.where(low == low, low, 0.0), np.where(high == high, high, 0.0))
 
 
-def _integer_power(a: Range, exponent: int) -> Range:
-    if exponent < 0:
-        return _reciprocal(_integer_power(a, -exponent))
-    low, high, size = a if exponent % 2 else _absolute(a)
-    return Range(low**exponent, high**exponent, size**exponent)
+def absolute(a: Range) -> Range:
+    return Range(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
 
 
-def _cosine(low: Any, high: Any) -> Range:
-    def reaches(angle: float) -> Any:
-        return np.floor((high - angle) / (2 * np.pi)) >= (low - angle) / (2 * np.pi)
-
-    ends = np.cos(low), np.cos(high)
-    return Range(np.where(reaches(np.pi), -1, np.minimum(*ends)), np.where(reaches(0), 1, np.maximum(*ends)), 1.0)
-
-
-def _increasing(function: Callable[[Any], Any]) -> Callable[[Range], Range]:
-    return lambda a: _range(function(a.low), function(a.high))
+def reciprocal(a: Range) -> Range:
+    crosses = (a.low < 0) & (a.high > 0)
+    low, high = (
+        np.where(crosses | (a.high == 0), -np.inf, 1 / a.high),
+        np.where(crosses | (a.low == 0), np.inf, 1 / a.low),
+    )
+    return outward(low, high)
 
 
-RULES: dict[type, Callable[[Range], Range]] = {
-    sympy.Abs: _absolute,
-    sympy.cos: lambda a: _cosine(a.low, a.high),
-    sympy.sin: lambda a: _cosine(a.low - np.pi / 2, a.high - np.pi / 2),
-    **{function: _increasing(UNARY[function]) for function in (sympy.exp, sympy.log, sympy.atan)},
+def _power(exponent: int, a: Range) -> Range:
+    low, high = a if exponent % 2 else absolute(a)
+    return outward(low**exponent, high**exponent, LIBRARY_ROUNDING)
+
+
+def _general_power(base: Range, exponent: Range) -> Range:
+    size = absolute(base)
+    may_be_whole = (base.low < 0) & (np.floor(exponent.high) >= exponent.low)
+    bottom = (
+        np.where(may_be_whole, size.low, np.maximum(base.low, 0)),
+        np.where(may_be_whole, size.high, np.maximum(base.high, 0)),
+    )
+    corners = [np.power(x, y) for x in bottom for y in exponent]
+    low, high = reduce(np.minimum, corners), reduce(np.maximum, corners)
+    return outward(np.where(may_be_whole, -high, low), high, LIBRARY_ROUNDING)
+
+
+def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Range], Range]:
+    def rule(a: Range) -> Range:
+        ends = function(a.low), function(a.high)
+        low, high = outward(np.minimum(*ends), np.maximum(*ends), LIBRARY_ROUNDING)
+        low, high = (
+            np.where(_meets(a, crest + np.pi, 2 * np.pi), -1, low),
+            np.where(_meets(a, crest, 2 * np.pi), 1, high),
+        )
+        return Range(np.maximum(low, -1), np.minimum(high, 1))
+
+    return rule
+
+
+def _meets(a: Range, angle: float, period: float) -> Any:
+    """Whether the range may hold `angle` plus a multiple of the period."""
+    slack = LIBRARY_ROUNDING * (np.abs(a.low) + np.abs(a.high) + period)
+    return ~(np.floor((a.high + slack - angle) / period) < (a.low - slack - angle) / period)
+
+
+def _tangent(a: Range) -> Range:
+    pole = _meets(a, np.pi / 2, np.pi)
+    return outward(np.where(pole, -np.inf, np.tan(a.low)), np.where(pole, np.inf, np.tan(a.high)), LIBRARY_ROUNDING)
+
+
+def _increasing(
+    function: Callable[[Any], Any], first: float = -np.inf, last: float = np.inf
+) -> Callable[[Range], Range]:
+    return lambda a: outward(*(function(np.minimum(np.maximum(end, first), last)) for end in a), LIBRARY_ROUNDING)
+
+
+def _exponential(a: Range) -> Range:
+    return outward(np.exp(a.low), np.maximum(np.exp(a.high), SMALLEST), LIBRARY_ROUNDING)
+
+
+def _where(test: Range, chosen: Range, other: Range) -> Range:
+    may_hold, may_fail = test.high > 0, test.low <= 0
+    return Range(
+        np.minimum(np.where(may_hold, chosen.low, np.inf), np.where(may_fail, other.low, np.inf)),
+        np.maximum(np.where(may_hold, chosen.high, -np.inf), np.where(may_fail, other.high, -np.inf)),
+    )
+
+
+def _lookup(table: Table, index: Range) -> Range:
+    entries = table.numbers.floats
+    first, last = (
+        np.clip(end, 0, len(entries) - 1).astype(np.intp) for end in (np.ceil(index.low), np.floor(index.high))
+    )
+    low, high = (np.where(first >= last, entries[first], end) for end in (entries.min(), entries.max()))
+    return Range(low, high) if table.numbers.are_floats else outward(low, high)
+
+
+def snap(steps: int, a: Range) -> Range:
+    """Ends that cross hold no multiple; they are left as they were."""
+    scaled = a if steps == 1 else outward(a.low * steps, a.high * steps)
+    first, last = np.ceil(scaled.low), np.floor(scaled.high)
+    low, high = (first, last) if steps == 1 else (around(first / steps).low, around(last / steps).high)
+    usable = (first <= last) if steps == 1 else (first <= last) & (np.minimum(np.abs(first), np.abs(last)) < 2.0**48)
+    return Range(np.where(usable, np.maximum(low, a.low), a.low), np.where(usable, np.minimum(high, a.high), a.high))
+
+
+def _within(a: Range, least: Range, most: Range) -> Range:
+    return Range(np.minimum(np.maximum(a.low, least.low), a.high), np.maximum(np.minimum(a.high, most.high), a.low))
+
+
+INTERVALS: Rules = {
+    "constant": _constant,
+    "add": lambda *terms: reduce(add, terms),
+    "neg": negate,
+    "mul": multiply,
+    "div": lambda top, bottom: multiply(top, reciprocal(bottom)),
+    "power": _power,
+    "pow": _general_power,
+    "sqrt": _increasing(np.sqrt, 0),
+    "exp": _exponential,
+    "log": _increasing(np.log, 0),
+    "sin": _wave(np.sin, np.pi / 2),
+    "cos": _wave(np.cos, 0),
+    "tan": _tangent,
+    "atan": _increasing(np.arctan),
+    "asin": _increasing(np.arcsin, -1, 1),
+    "acos": lambda a: _increasing(lambda value: np.arccos(-value), -1, 1)(negate(a)),
+    "tanh": _increasing(np.tanh),
+    "abs": absolute,
+    "sign": lambda a: Range(np.sign(a.low), np.sign(a.high)),
+    "floor": lambda a: Range(np.floor(a.low), np.floor(a.high)),
+    "min": lambda a, b: Range(np.minimum(a.low, b.low), np.minimum(a.high, b.high)),
+    "max": lambda a, b: Range(np.maximum(a.low, b.low), np.maximum(a.high, b.high)),
+    "is_zero": lambda a: Range(((a.low == 0) & (a.high == 0)) + 0.0, ((a.low <= 0) & (a.high >= 0)) + 0.0),
+    "is_positive": lambda a: Range((a.low > 0) + 0.0, (a.high > 0) + 0.0),
+    "is_nonnegative": lambda a: Range((a.low >= 0) + 0.0, (a.high >= 0) + 0.0),
+    "where": _where,
+    "lookup": _lookup,
+    "snap": snap,
+    "within": _within,
 }
-
-
-class Boxes:
-    """Some names have known values; the others lie between bounds, which `narrow` tightens in place."""
-
-    def __init__(
-        self, known: Mapping[str, Any], bounds: dict[str, tuple[Any, Any]], scales: Mapping[str, float]
-    ) -> None:
-        self.known, self.bounds, self.scales = known, bounds, scales
-        self._ranges: dict[sympy.Expr, Range] = {}
-
-    def range_of(self, expr: sympy.Expr) -> Range:
-        self._ranges = {}
-        with np.errstate(all="ignore"):
-            return self._forward(expr)
-
-    def narrow(self, relations: Sequence[Relation], passes: int = 2) -> Any:
-        """Cut off parts where a relation cannot hold. Returns which boxes may still hold a solution."""
-        possible: Any = np.True_
-        for remaining in range(passes, -1, -1):
-            for expr, low, high in relations:
-                found = self.range_of(expr)
-                with np.errstate(all="ignore"):
-                    slack = CLEAR_MISS * found.size
-                    possible = possible & ~((found.high + slack < low) | (found.low - slack > high))
-                    if remaining and ((found.low < low) | (found.high > high)).any():
-                        self._backward(expr, low, high)
-        return possible
-
-    def _is_known(self, expr: sympy.Expr) -> bool:
-        return self.bounds.keys().isdisjoint(names_of(expr))
-
-    def _forward(self, expr: sympy.Expr) -> Range:
-        if expr not in self._ranges:
-            self._ranges[expr] = self._compute(expr)
-        return self._ranges[expr]
-
-    def _compute(self, expr: sympy.Expr) -> Range:
-        if self._is_known(expr):
-            value = evaluator(expr)(self.known)
-            if np.isfinite(value).all():
-                return Range(value, value, measurer(expr)(self.known))
-            return _range(value * 0 + value, value * 0 + value)
-        if expr.is_Symbol:
-            low, high = self.bounds[expr.name]
-            return Range(low, high, np.maximum(_finite_size(low, high), self.scales.get(expr.name, 0)))
-        if isinstance(expr, Lookup):
-            table = self.known[expr.args[0].name]
-            return _range(table.min(), table.max())
-        parts = [self._forward(argument) for argument in expr.args]
-        if expr.is_Add or expr.is_Mul:
-            return reduce(_add if expr.is_Add else _multiply, parts)
-        if expr.is_Pow and expr.exp.is_Integer:
-            return _integer_power(parts[0], int(expr.exp))
-        if expr.is_Pow and expr.exp.is_Number and expr.exp > 0:
-            return _range(*(np.maximum(end, 0) ** float(expr.exp) for end in parts[0][:2]))
-        if expr.func in (sympy.Min, sympy.Max):
-            pick = np.minimum if expr.func is sympy.Min else np.maximum
-            lows, highs, sizes = zip(*parts, strict=True)
-            return Range(reduce(pick, lows), reduce(pick, highs), reduce(np.maximum, sizes))
-        if isinstance(expr, Comparison):
-            return _range(np.float64(0), np.float64(1))
-        if isinstance(expr, Where):
-            flag, chosen, other = parts
-            either = (np.minimum(chosen.low, other.low), np.maximum(chosen.high, other.high), chosen.size + other.size)
-            fields = zip(chosen, other, either, strict=True)
-            return Range(*(np.where(flag.low > 0, a, np.where(flag.high <= 0, b, both)) for a, b, both in fields))
-        return RULES[expr.func](parts[0]) if expr.func in RULES else _range(-INFINITY, INFINITY)
-
-    def _backward(self, expr: sympy.Expr, low: Any, high: Any) -> None:
-        if self._is_known(expr):
-            return
-        if expr.is_Symbol:
-            old_low, old_high = self.bounds[expr.name]
-            # Crossed ends collapse to a point: only the forward test, with its slack, drops a box.
-            new_low = np.minimum(np.fmax(old_low, np.where(low < np.inf, low, -np.inf)), old_high)
-            new_high = np.maximum(np.fmin(old_high, np.where(high > -np.inf, high, np.inf)), new_low)
-            self.bounds[expr.name] = new_low, new_high
-        elif expr.is_Add or expr.is_Mul:
-            self._share_out(expr, low, high)
-        elif expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
-            self._take_root(expr.base, int(expr.exp), low, high)
-        elif expr.func is sympy.Abs:
-            self._backward(expr.args[0], -high, high)
-        elif isinstance(expr, Where):
-            flag = self._ranges[expr.args[0]]
-            for branch, certain in zip(expr.args[1:], (flag.low > 0, flag.high <= 0), strict=True):
-                self._backward(branch, np.where(certain, low, -np.inf), np.where(certain, high, np.inf))
-
-    def _share_out(self, expr: sympy.Expr, low: Any, high: Any) -> None:
-        """Each term or factor gets the room that the others leave."""
-        combine, unit = (_add, np.float64(0)) if expr.is_Add else (_multiply, np.float64(1))
-        parts = [self._ranges[argument] for argument in expr.args]
-        before = accumulate(parts, combine, initial=Range(unit, unit, unit))
-        after = list(accumulate(reversed(parts[1:]), combine, initial=Range(unit, unit, unit)))
-        pad = ROUNDING * (self._ranges[expr].size if expr.is_Add else _finite_size(low, high))
-        for argument, left, right in zip(expr.args, before, reversed(after), strict=False):
-            if self._is_known(argument):
-                continue
-            others = combine(left, right)
-            if expr.is_Add:
-                self._backward(argument, low - others.high - pad, high - others.low + pad)
-            else:
-                room = _multiply(Range(low - pad, high + pad, 0), _reciprocal(others))
-                free = (others.low <= ROUNDING * others.size) & (others.high >= -ROUNDING * others.size)
-                self._backward(argument, np.where(free, -np.inf, room.low), np.where(free, np.inf, room.high))
-
-    def _take_root(self, base: sympy.Expr, exponent: int, low: Any, high: Any) -> None:
-        inner, outer = (np.sign(end) * np.abs(end) ** (1 / exponent) for end in (low, high))
-        inner, outer = inner - ROUNDING * np.abs(inner), outer + ROUNDING * np.abs(outer)
-        if exponent % 2 == 0:
-            now, inner, outer = self._ranges[base], np.maximum(inner, 0), np.maximum(outer, 0)
-            slack = CLEAR_MISS * now.size
-            inner, outer = (
-                np.where(now.low - slack > -inner, inner, -outer),
-                np.where(now.high + slack < inner, -inner, outer),
-            )
-        self._backward(base, inner, outer)

@@ -1,11 +1,21 @@
-"""A finished, checked model: symbolic formulas with numeric data. Every later layer starts here."""
+"""A finished, checked model: scalar states with a next value, as nodes of the stage program. Later layers start here.
+
+Single-valued parameters and tables are constants inside the nodes. The inputs are the variables' `names`, the keys of
+`series`, and t. A name that holds `HELPER_MARK` is one that a pass added; users never see it.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-import sympy
-
+from momentsdp.arithmetic.nodes import Node
+from momentsdp.arithmetic.numbers import Numbers
 from momentsdp.arrays import Floats, Ints
+
+HELPER_MARK = "'"
+
+
+def is_helper(name: str) -> bool:
+    return HELPER_MARK in name
 
 
 @dataclass(frozen=True)
@@ -14,7 +24,7 @@ class Formula:
 
     key: str
     text: str
-    expr: sympy.Expr
+    expr: Node
 
 
 @dataclass(frozen=True)
@@ -26,10 +36,16 @@ class Constraint(Formula):
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """Bounds at each stage; infinite where there is none."""
+    """Bounds at each stage: the nearest floats to the exact ones, and infinite where there is none.
+
+    `exact` has the two ends as formulas in the series and t; None where the floats' own decimals are meant. `integer`
+    marks an integer range with an open end, which `Problem` bounds and turns into `FiniteSets`.
+    """
 
     lower: Floats
     upper: Floats
+    exact: tuple[Node | None, Node | None] = (None, None)
+    integer: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,13 +57,13 @@ class Circle:
 class FiniteSets:
     """The distinct sets of a variable, and which one each stage uses.
 
-    A set is a non-empty (members, components) array, sorted and without repeats. `written` holds the same
-    members as the user gave them; it is None for an integer range.
+    A set is a non-empty (members, components) array, sorted and without repeats. `written` has the exact value of each
+    entry that is not its float's own shortest decimal, as in `Numbers`.
     """
 
     sets: Sequence[Floats]
     index: Ints
-    written: Sequence[Sequence[tuple[int | float | Formula, ...]]] | None = None
+    written: Mapping[float, Node] = field(default_factory=dict)
 
     def at(self, stage: int) -> Floats:
         return self.sets[self.index[stage]]
@@ -55,10 +71,10 @@ class FiniteSets:
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A control (N stages) or a state (N + 1). Only a set of vectors has more than one symbol."""
+    """A control (N stages) or a state (N + 1). Only a set of vectors has more than one of `names`."""
 
     name: str
-    symbols: tuple[sympy.Symbol, ...]
+    names: tuple[str, ...]
     domain: Interval | Circle | FiniteSets
     angle: bool
 
@@ -69,23 +85,50 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class State(Variable):
-    initial: float
+    """`initial` is a constant in the domain at t = 0. Where an `integrated` next value is undefined, there is no move."""
+
+    initial: Node
     next: Formula
+    integrated: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Dwell:
+    """Limits on how a finite control may switch, as a fact for methods that have their own way to keep them.
+
+    `stays` maps a value to the least length of a run of it. `before` is the value before t = 0, if one was given, and
+    `held` for how many stages it has lasted (infinite if for ever). The counters `states` and the `constraints` enforce
+    all this in the statement, and nothing else reads them.
+    """
+
+    control: str
+    stays: Mapping[float, int]
+    max_switches: int | None
+    before: tuple[float, ...] | None
+    held: float
+    states: tuple[str, ...]
+    constraints: tuple[Constraint, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """Parameters stay symbols in the formulas, so new values need no new symbolic work.
+    """The fields from `step` on are the way back through the passes.
 
-    `constants`, `series` and `tables` are keyed by name. A series has N + 1 entries; the last is NaN if
-    the user gave only N, in which case nothing at stage N uses it.
+    A series has N + 1 entries; the last is NaN if the user gave only N, in which case nothing at stage N uses it.
+    `constants` and `tables` are the user's data as floats, for pictures.
+
+    A start that is chosen is a helper control, `starts[state]`. It has the state's first domain at t = 0 and a single
+    value afterwards; the formulas read where(t == 0, that control, the state), and the state's own `initial` is a
+    placeholder, its only value at t = 0. `designs` are such states that never change: the user's `[variables]`.
+    `periodic[state]` is the terminal constraint that closes its cycle. `memory[(name, k)]` is the state that holds
+    previous(name, k). `shown` has the user's own names, in the order of a plan.
     """
 
     name: str
     horizon: int
     maximize: bool
     constants: Mapping[str, float]
-    series: Mapping[str, Floats]
+    series: Mapping[str, Numbers]
     tables: Mapping[str, Floats]
     states: tuple[State, ...]
     controls: tuple[Variable, ...]
@@ -93,3 +136,15 @@ class Statement:
     terminal_cost: Formula
     constraints: tuple[Constraint, ...]
     terminal_constraints: tuple[Constraint, ...]
+    step: Node | None = None
+    substeps: int = 1
+    starts: Mapping[str, str] = field(default_factory=dict)
+    designs: tuple[str, ...] = ()
+    periodic: Mapping[str, Constraint] = field(default_factory=dict)
+    memory: Mapping[tuple[str, int], str] = field(default_factory=dict)
+    dwells: tuple[Dwell, ...] = ()
+
+    @property
+    def shown(self) -> list[str]:
+        names = [name for one in (*self.states, *self.controls) for name in one.names if not is_helper(name)]
+        return [*(name for name in names if name not in self.designs), *self.designs]
