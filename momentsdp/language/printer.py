@@ -1,62 +1,131 @@
-"""Write an expression in the model language, so that the parser reads the same one back."""
+"""Write a node of the stage program in the model language."""
 
 from decimal import Decimal, localcontext
+from fractions import Fraction
 
-import sympy
-from sympy.printing.precedence import PRECEDENCE
-from sympy.printing.str import StrPrinter
+from momentsdp.arithmetic.nodes import ONE, STAGE, TESTS, ZERO, Node, add, bits
 
-from momentsdp.language.functions import Comparison
+# A graph that shares its parts, such as a Runge-Kutta step, is astronomically long as text.
+LONGEST_TEXT = 2000
+
+OR, AND, RELATION, SUM, PRODUCT, SIGN, POWER, ATOM = range(8)
+RELATIONS = dict(zip(TESTS, ("==", ">", ">="), strict=True))
+MIRRORED = {"==": "==", "!=": "!=", ">": "<", ">=": "<="}
+
+# Text, or a node with the weakest binding that it may have without brackets. Below SUM it is a condition.
+Piece = str | tuple[Node, int]
 
 
-def to_text(expr: sympy.Expr) -> str:
-    return ModelPrinter().doprint(expr)
+def to_text(node: Node, longest: int = LONGEST_TEXT) -> str:
+    """Parameters go by name. Past `longest` characters the text ends in "..."."""
+    written: list[str] = []
+    length = 0
+    stack: list[Piece] = [(node, SUM)]
+    while stack and length <= longest:
+        piece = stack.pop()
+        if isinstance(piece, str):
+            written.append(piece)
+            length += len(piece)
+            continue
+        binding, pieces = (_condition if piece[1] < SUM else _value)(piece[0])
+        stack += reversed(pieces if binding >= piece[1] else ["(", *pieces, ")"])
+    text = "".join(written)
+    return text if length <= longest else text[:longest] + " ..."
 
 
-def short_decimal(number: sympy.Rational) -> str | None:
+def spoken_name(name: str) -> str:
+    """A helper is named by the user's own words for it and a mark, as in previous(u, 2)'."""
+    return name.rstrip("'") if ")'" in name else name
+
+
+def decimal_text(value: Fraction) -> str | None:
     """The number as a decimal, if it has an exact one of at most 17 digits."""
     with localcontext(prec=17):
-        decimal = Decimal(number.p) / Decimal(number.q)
-    return str(decimal).lower() if decimal.as_integer_ratio() == (number.p, number.q) else None
+        decimal = Decimal(value.numerator) / Decimal(value.denominator)
+    return str(decimal).lower() if decimal.as_integer_ratio() == value.as_integer_ratio() else None
 
 
-class ModelPrinter(StrPrinter):
-    def _print_Rational(self, number: sympy.Rational) -> str:
-        return short_decimal(number) or super()._print_Rational(number)
+def _number(value: Fraction) -> tuple[int, list[Piece]]:
+    text = str(value) if value.denominator == 1 and bits(value) < 70 else decimal_text(value) or str(value)
+    return PRODUCT if "/" in text else SIGN if value < 0 else ATOM, [text]
 
-    def _print_Float(self, number: sympy.Float) -> str:
-        return repr(float(number))
 
-    def _print_Exp1(self, _: sympy.Expr) -> str:
-        return "exp(1)"
+def _negated(term: Node) -> Node | None:
+    """What to print after a minus sign, if the term begins with one."""
+    if term.op == "neg" or (term.op == "number" and term.payload < 0):
+        return -term
+    if term.op == "mul" and term.args[0].op == "number" and term.args[0].payload < 0:
+        return -term.args[0] * term.args[1]
+    return None
 
-    def _print_Mul(self, product: sympy.Mul) -> str:
-        coefficient, rest = product.as_coeff_Mul()
-        if coefficient.is_Rational and coefficient.q > 1 and (decimal := short_decimal(coefficient)):
-            return f"{decimal}*{self.parenthesize(rest, PRECEDENCE['Mul'], strict=True)}"
-        return super()._print_Mul(product)
 
-    def _print_Abs(self, call: sympy.Expr) -> str:
-        return f"{call.func.__name__.lower()}({self.stringify(call.args, ', ')})"
+def _call(name: str, *arguments: Piece) -> tuple[int, list[Piece]]:
+    return ATOM, [f"{name}(", *[piece for one in arguments for piece in (", ", one)][1:], ")"]
 
-    _print_Min = _print_Max = _print_Abs
 
-    def _print_cot(self, call: sympy.Expr) -> str:
-        return f"tan(pi/2 - ({self._print(call.args[0])}))"
+def _is_chosen_start(node: Node) -> bool:
+    test, first, later = node.args
+    return test.op == "is_zero" and test.args[0] is STAGE and first.payload == f"start({later.payload})'"
 
-    def _print_Lookup(self, lookup: sympy.Expr) -> str:
-        return f"{lookup.args[0].name}[{self._print(lookup.args[1])}]"
 
-    def _print_Where(self, where: sympy.Expr) -> str:
-        return f"where({self.condition(where.args[0])}, {self.stringify(where.args[1:], ', ')})"
+def _value(node: Node) -> tuple[int, list[Piece]]:
+    op, args = node.op, node.args
+    if op == "number":
+        return _number(node.payload)
+    if op in ("pi", "input", "named"):
+        return ATOM, [spoken_name(node.payload or "pi")]
+    if op == "add":
+        pieces: list[Piece] = [(args[0], SUM)]
+        for term in args[1:]:
+            negated = _negated(term)
+            pieces += [" + ", (term, SUM)] if negated is None else [" - ", (negated, PRODUCT)]
+        return SUM, pieces
+    if op == "neg":
+        return PRODUCT, ["-", (args[0], PRODUCT)]
+    if op in ("mul", "div"):
+        return PRODUCT, [(args[0], PRODUCT), "*" if op == "mul" else "/", (args[1], POWER)]
+    if op in ("power", "pow"):
+        return POWER, [(args[0], ATOM), "**", str(node.payload) if op == "power" else (args[1], POWER)]
+    if op == "lookup":
+        return ATOM, [f"{node.payload.name}[", (args[0], SUM), "]"]
+    if op == "snap":
+        return _value(args[0])
+    if op == "within":
+        return _formatted(node.payload, args[3:])
+    if op in TESTS:
+        return _call("where", (node, OR), "1", "0")
+    if op == "where" and _is_chosen_start(node):
+        return _value(args[2])
+    if op == "where":
+        return _call("where", (args[0], OR), (args[1], SUM), (args[2], SUM))
+    return _call(op, *((one, SUM) for one in args))
 
-    def condition(self, test: sympy.Expr) -> str:
-        if isinstance(test, Comparison):
-            constant, rest = test.args[0].as_coeff_Add()
-            return f"{self._print(rest)} {test.operator} {self._print(-constant)}"
-        if test.is_Number:
-            return f"{test} != 0"
-        if test.is_Pow:  # the same test twice in a conjunction
-            return self.condition(test.base)
-        joiner = " and " if test.is_Mul else " or "
-        return joiner.join(f"({self.condition(part)})" for part in test.args)
+
+def _formatted(form: str, operands: tuple[Node, ...]) -> tuple[int, list[Piece]]:
+    if form == "({}) % ({})":
+        return PRODUCT, [(operands[0], PRODUCT), " % ", (operands[1], POWER)]
+    first, *rest = form.split("{}")
+    return ATOM, [first, *(piece for one, text in zip(operands, rest, strict=True) for piece in ((one, SUM), text))]
+
+
+def _relation(difference: Node, relation: str) -> tuple[int, list[Piece]]:
+    terms = difference.args if difference.op == "add" else (difference,)
+    right = [negated for term in terms if (negated := _negated(term)) is not None]
+    sides = [add(*(term for term in terms if _negated(term) is None)), add(*right)]
+    if sides[1].names and not sides[0].names:
+        sides, relation = sides[::-1], MIRRORED[relation]
+    return RELATION, [(sides[0], SUM), f" {relation} ", (sides[1], SUM)]
+
+
+def _condition(node: Node) -> tuple[int, list[Piece]]:
+    if node.op in TESTS:
+        return _relation(node.args[0], RELATIONS[node.op])
+    if node.op == "where":
+        test, chosen, other = node.args
+        if test.op == "is_zero" and chosen is ZERO and other is ONE:
+            return _relation(test.args[0], "!=")
+        if other is ZERO:
+            return AND, [(test, AND), " and ", (chosen, AND)]
+        if chosen is ONE:
+            return OR, [(test, OR), " or ", (other, OR)]
+    return RELATION, [(node, SUM), " != 0"]

@@ -1,49 +1,92 @@
 """Say why a formula has no value at a point."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import sympy
 
-from momentsdp.arithmetic.floats import evaluate
+from momentsdp.arithmetic import exact
+from momentsdp.arithmetic.floats import FLOATS
+from momentsdp.arithmetic.nodes import Node, as_node
+from momentsdp.arithmetic.program import Program, Rules
 from momentsdp.errors import ModelError, quote
-from momentsdp.language.functions import Lookup, Where, symbols_of
-from momentsdp.language.printer import to_text
+from momentsdp.language.printer import spoken_name, to_text
 from momentsdp.model.statement import Formula
 
+# For each node, its value as a float, or None where it has none.
+Traced = dict[Node, float | None]
 
-def undefined_error(formula: Formula, point: Mapping[str, Any]) -> ModelError:
-    """`point` holds one number for each name, and the tables."""
-    term = _innermost_undefined(formula.expr, point)
-    if isinstance(term, Lookup):
-        size, index = len(point[term.args[0].name]), evaluate(term.args[1], point)
-        cause = f"the table index {index:g} is out of range (whole numbers from 0 to {size - 1})"
-    elif term.is_Pow and evaluate(term.base, point) == 0:
+
+def undefined_error(formula: Formula, point: Mapping[str, float | Node]) -> ModelError:
+    """`point` has a number for each input: a constant node, or a float that stands for its shortest decimal."""
+    program = Program([formula.expr], into_constants=True)
+    floats = {name: _float(point[name]) for name in (*program.inputs, "t") if name in point}
+    values = _in_exact_arithmetic(program, point, floats)
+    if values is None or values[formula.expr] is not None:
+        values = _in_floats(program, floats)
+    term = _innermost_undefined(formula.expr, values)
+    if term.op == "lookup" and (index := values[term.args[0]]) is not None:
+        last = len(term.payload.numbers) - 1
+        cause = f"the table index {index:.15g} is out of range (whole numbers from 0 to {last})"
+    elif term.op in ("div", "pow") and values[term.args[term.op == "div"]] == 0:
         cause = "division by zero"
     else:
         cause = "no finite real value"
-    names = sorted(one.name for one in symbols_of(term) if np.ndim(point[one.name]) == 0)
-    shown = [
-        f"{name} = {float(point[name]):g}" for name in dict.fromkeys([*names, "t"]) if np.ndim(point.get(name, [])) == 0
-    ]
-    at = f" at {', '.join(shown)}" if shown else ""
-    whole = "" if term == formula.expr else f" of {quote(formula.text)}"
-    return ModelError(f"{formula.key}: {cause} in {quote(to_text(term))}{whole}{at}")
+    parts = Program([term], into_constants=True).nodes
+    named = {one.payload: exact.rounded(one)[0] for one in parts if one.op == "named"}
+    shown = dict(sorted({**named, **{name: floats[name] for name in term.names - {"t"}}}.items()))
+    shown |= {"t": floats["t"]} if "t" in floats else {}
+    at = ", ".join(f"{spoken_name(name)} = {value:g}" for name, value in list(shown.items())[-12:])
+    text = quote(formula.text if term is formula.expr and not term.names and not named else to_text(term))
+    whole = "" if term is formula.expr or text == quote(formula.text) else f" of {quote(formula.text)}"
+    return ModelError(f"{formula.key}: {cause} in {text}{whole}{' at ' * bool(at)}{at}")
 
 
-def _innermost_undefined(expr: sympy.Expr, point: Mapping[str, Any]) -> sympy.Expr:
-    parts = expr.args
-    if isinstance(expr, Where):
-        parts = (parts[0], parts[1] if evaluate(parts[0], point) > 0 else parts[2])
-    for part in parts:
-        if not np.isfinite(evaluate(part, point)).all():
-            return _innermost_undefined(part, point)
-    return expr
+def _float(value: float | Node) -> float:
+    return exact.rounded(value)[0] if isinstance(value, Node) else float(value)
 
 
-def point_of(values: Mapping[str, Any], tables: Mapping[str, Any], faulty: Any) -> dict[str, Any]:
+def _in_exact_arithmetic(program: Program, point: Mapping[str, Any], floats: Mapping[str, float]) -> Traced | None:
+    def trace(rules: Rules) -> Traced:
+        inputs = {name: exact.constant(as_node(_plain(point[name]))) for name in program.inputs}
+        values = program.trace(rules, inputs)
+        return {node: None if one is None else _nearest(one) for node, one in zip(program.nodes, values, strict=True)}
+
+    if all(math.isfinite(floats[name]) for name in program.inputs):
+        with suppress(exact.Undecided):
+            return exact.settled(trace)
+    return None
+
+
+def _plain(value: Any) -> float | Node:
+    return value if isinstance(value, Node) else float(value)
+
+
+def _nearest(value: exact.Exact) -> float:
+    return 0.0 if exact.sign(value) == 0 else exact.to_float(value)
+
+
+def _in_floats(program: Program, floats: Mapping[str, float]) -> Traced:
+    with np.errstate(all="ignore"):
+        values = program.trace(FLOATS, {name: np.float64(value) for name, value in floats.items()})
+    return {node: float(one) if np.isfinite(one) else None for node, one in zip(program.nodes, values, strict=True)}
+
+
+def _innermost_undefined(term: Node, values: Traced) -> Node:
+    while True:
+        parts = term.args
+        if term.op == "where":
+            parts = (parts[0], parts[1] if values[parts[0]] else parts[2])
+        inner = next((part for part in parts if values.get(part, 0) is None), None)
+        if inner is None:
+            return term
+        term = inner
+
+
+def point_of(values: Mapping[str, Any], faulty: Any) -> dict[str, float]:
     """The first point at which the flags are set, from values that broadcast to their shape."""
     shape = np.shape(faulty)
     first = np.unravel_index(np.argmax(faulty), shape)
-    return {name: value if name in tables else np.broadcast_to(value, shape)[first] for name, value in values.items()}
+    return {name: float(np.broadcast_to(value, shape)[first]) for name, value in values.items()}

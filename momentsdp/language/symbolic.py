@@ -1,0 +1,109 @@
+"""Nodes as SymPy expressions, with the functions of the model language that SymPy lacks.
+
+Conditions are numbers (0 or 1), not SymPy Booleans, so that no automatic rewriting of `Piecewise`
+can make an expression grow.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import sympy
+
+from momentsdp.arithmetic.nodes import ONE, ZERO, Node, walk
+
+STAGE = sympy.Symbol("t", real=True)
+
+
+def symbol(name: str) -> sympy.Symbol:
+    return sympy.Symbol(name, real=True)
+
+
+@lru_cache(maxsize=8192)
+def symbols_of(expr: sympy.Expr) -> frozenset[sympy.Symbol]:
+    if expr.is_Symbol:
+        return frozenset([expr])
+    return frozenset().union(*map(symbols_of, expr.args))
+
+
+class Comparison(sympy.Function):
+    """1 where a comparison of the argument with zero holds, else 0. `and` is Mul; `or` is Max."""
+
+    nargs = 1
+    is_real = True
+    operator: str
+
+
+class IsZero(Comparison):
+    operator = "=="
+
+
+class IsNonZero(Comparison):
+    operator = "!="
+
+
+class IsPositive(Comparison):
+    operator = ">"
+
+
+class IsNonNegative(Comparison):
+    operator = ">="
+
+
+class Where(sympy.Function):
+    """Where(condition, a, b): `a` where the condition is 1 and `b` where it is 0."""
+
+    nargs = 3
+    is_real = True
+
+
+class Lookup(sympy.Function):
+    """Lookup(table, index): an entry of the table that the first symbol names."""
+
+    nargs = 2
+    is_real = True
+
+
+_OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
+    **{name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "asin", "acos")},
+    **{name: getattr(sympy, name) for name in ("tanh", "sign", "floor")},
+    "pi": lambda: sympy.pi,
+    "add": sympy.Add,
+    "neg": lambda value: -value,
+    "mul": sympy.Mul,
+    "div": lambda top, bottom: top / bottom,
+    # SymPy would compare the arguments, or simplify an exact root by factorising: either can take for ever.
+    "pow": lambda base, exponent: sympy.Pow(base, exponent, evaluate=False),
+    "abs": lambda value: sympy.Abs(value, evaluate=value.is_Number),
+    "min": lambda *values: sympy.Min(*values, evaluate=False),
+    "max": lambda *values: sympy.Max(*values, evaluate=False),
+    "is_zero": IsZero,
+    "is_positive": IsPositive,
+    "is_nonnegative": IsNonNegative,
+    "where": Where,
+    "snap": lambda value: value,
+    "within": lambda value, *_: value,
+}
+
+
+def to_sympy(root: Node, parameters: bool = True) -> sympy.Expr:
+    """Inputs become real symbols. So do single-valued parameters, or without `parameters` their values."""
+    made: dict[Node, sympy.Expr] = {}
+    for node in walk([root], into_constants=True):
+        arguments = [made[one] for one in node.args]
+        if node.op == "input" or (node.op == "named" and parameters):
+            made[node] = symbol(node.payload)
+        elif node.op == "number" or (node.exact is not None and not parameters):
+            made[node] = sympy.Rational(*(node.exact or 0).as_integer_ratio())
+        elif node.op == "named":
+            made[node] = arguments[0]
+        elif node.op == "power":
+            made[node] = sympy.Pow(arguments[0], node.payload, evaluate=not arguments[0].is_Number)
+        elif node.op == "lookup":
+            made[node] = Lookup(symbol(node.payload.name), *arguments)
+        elif node.op == "where" and node.args[0].op == "is_zero" and node.args[1:] == (ZERO, ONE):
+            made[node] = IsNonZero(made[node.args[0].args[0]])
+        elif node.op == "within" and "%" in node.payload and parameters:
+            made[node] = sympy.Mod(*arguments[3:], evaluate=False)
+        else:
+            made[node] = _OPERATIONS[node.op](*arguments)
+    return made[root]
