@@ -1,60 +1,66 @@
-"""Find the states that only take multiples of 1/L, so that they can be compared exactly."""
+"""Find the values that only take multiples of 1/L. Rounding to the nearest multiple then makes their floats exact."""
 
 import math
-from collections.abc import Mapping
-from fractions import Fraction
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-import numpy as np
-import sympy
+from momentsdp.arithmetic.nodes import TESTS, Node, rebuilt, snap, walk
+from momentsdp.arithmetic.numbers import FINEST_LATTICE, NO_LATTICE
 
-from momentsdp.arithmetic.floats import evaluate
-from momentsdp.arrays import Floats
-from momentsdp.language.functions import Lookup, Where, names_of
-
-FINEST = 10**9
-LARGEST_DENOMINATOR = 10**6
-MOST_FRACTIONS = 500
-NO_LATTICE = 0  # absorbing under both lcm and product
+# For each operation with a jump or a pole, the argument whose rounding could carry it across.
+_DECISIVE = {**dict.fromkeys((*TESTS, "floor", "sign", "lookup", "sqrt", "log", "asin", "acos", "pow"), 0), "div": 1}
 
 
-def denominator_of(values: Floats) -> int:
-    """A common denominator of the numbers, or NO_LATTICE."""
-    values = np.unique(values[np.isfinite(values)])
+def _denominator(node: Node, parts: list[int], inputs: Mapping[str, int]) -> int:
+    if not node.names:
+        return NO_LATTICE if node.exact is None else node.exact.denominator
+    if node.op == "input":
+        return inputs.get(node.payload, NO_LATTICE)
+    if node.op in (*TESTS, "floor", "sign"):
+        return 1
+    if node.op in ("add", "neg", "abs", "min", "max", "snap", "where"):
+        return math.lcm(*parts[node.op == "where" :])
+    if node.op == "div":
+        return parts[0] * abs(node.args[1].exact.numerator) if node.args[1].exact else NO_LATTICE
+    if node.op == "lookup":
+        return node.payload.numbers.denominator
+    if node.op == "power":
+        return parts[0] ** min(node.payload, 64)
+    return math.prod(parts) if node.op == "mul" else parts[0] if node.op == "within" else NO_LATTICE
 
-    def fits(denominator: int) -> bool:
-        return bool(
-            (np.abs(np.rint(values * denominator) / denominator - values) <= 2 * np.spacing(np.abs(values))).all()
-        )
 
-    if len(values) > MOST_FRACTIONS:
-        return next((10**digits for digits in range(7) if fits(10**digits)), NO_LATTICE)
-    common = math.lcm(*(Fraction(one).limit_denominator(LARGEST_DENOMINATOR).denominator for one in values.tolist()))
-    return common if common <= FINEST and fits(common) else NO_LATTICE
+def denominators(roots: Sequence[Node], inputs: Mapping[str, int]) -> dict[Node, int]:
+    """The L of every node under the roots, or NO_LATTICE, given those of the inputs."""
+    found: dict[Node, int] = {}
+    for node in walk(roots):
+        steps = _denominator(node, [found[one] for one in node.args] if node.names else [], inputs)
+        found[node] = steps if steps <= FINEST_LATTICE else NO_LATTICE
+    return found
 
 
-def state_denominators(
-    next_values: Mapping[str, sympy.Expr], start: Mapping[str, int], constants: Mapping[str, Any]
-) -> dict[str, int]:
-    """`start` has a denominator for every name: for the states in `next_values`, that of their first value."""
+def state_denominators(next_values: Mapping[str, Node], start: Mapping[str, int]) -> dict[str, int]:
+    """`start` has the inputs' denominators: for the states in `next_values`, that of their first value."""
     known = dict(start)
-
-    def denominator(expr: sympy.Expr) -> int:
-        if names_of(expr) <= constants.keys():
-            return denominator_of(np.atleast_1d(evaluate(expr, constants)))
-        if expr.is_Symbol or isinstance(expr, Lookup):
-            return known[(expr if expr.is_Symbol else expr.args[0]).name]
-        if expr.is_Mul:
-            return math.prod(map(denominator, expr.args))
-        if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
-            return denominator(expr.base) ** int(expr.exp)
-        if isinstance(expr, sympy.Add | sympy.Min | sympy.Max | sympy.Abs | Where):
-            return math.lcm(*map(denominator, expr.args[isinstance(expr, Where) :]))
-        return NO_LATTICE
-
     while True:
-        grown = {name: math.lcm(known[name], denominator(expr)) for name, expr in next_values.items()}
-        grown = {name: value if value <= FINEST else NO_LATTICE for name, value in grown.items()}
-        if all(known[name] == value for name, value in grown.items()):
-            return grown
+        found = denominators(list(next_values.values()), known)
+        grown = {name: math.lcm(known[name], found[expr]) for name, expr in next_values.items()}
+        grown = {name: steps if steps <= FINEST_LATTICE else NO_LATTICE for name, steps in grown.items()}
+        if all(known[name] == steps for name, steps in grown.items()):
+            return known
         known.update(grown)
+
+
+def with_snaps(roots: Sequence[Node], inputs: Mapping[str, int]) -> list[Node]:
+    """The same formulas, rounded onto their lattice at the end and wherever a test is decided."""
+    steps, done = denominators(roots, inputs), dict[Node, Node]()
+
+    def snapped(node: Node) -> Node:
+        is_exact = node.op in (*TESTS, "floor", "sign")
+        return snap(done[node], steps[node]) if steps[node] and not is_exact else done[node]
+
+    for node in steps:
+        if not node.names:
+            done[node] = node
+            continue
+        arguments = [snapped(one) if at == _DECISIVE.get(node.op) else done[one] for at, one in enumerate(node.args)]
+        done[node] = arguments[0] if node.op == "snap" else rebuilt(node, arguments)
+    return [snapped(root) for root in roots]

@@ -1,40 +1,54 @@
 """Restate a model, with the same plans, in the form that the later layers rely on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import sympy
-
-from momentsdp.language.functions import names_of, symbol
-from momentsdp.model.statement import Constraint, FiniteSets, Statement, Variable
-
-# No user's name can hold this sign, so it marks the controls that we add.
-HIDDEN_MARK = "'"
+from momentsdp.algebra.affine import collected, linear_terms
+from momentsdp.algebra.lattice import with_snaps
+from momentsdp.arithmetic.nodes import call, variable
+from momentsdp.model.statement import HELPER_MARK, Constraint, FiniteSets, Statement, Variable
 
 
 def without_twins(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
     """Drop repeats, and join g >= 0 with g <= 0: as two inequalities they would leave no interior."""
-    kept: dict[sympy.Expr, Constraint] = {}
-    for constraint in constraints:
-        twin = next((expr for expr in (constraint.expr, -constraint.expr) if expr in kept), None)
+    kept: dict[frozenset[object], Constraint] = {}
+    for constraint, terms in zip(constraints, linear_terms([one.expr for one in constraints]), strict=True):
+        same, opposite = frozenset(terms.items()), frozenset((atom, -factor) for atom, factor in terms.items())
+        twin = next((key for key in (same, opposite) if key in kept), None)
         if twin is None:
-            kept[constraint.expr] = constraint
-        elif constraint.equality or twin != constraint.expr:
+            kept[same] = constraint
+        elif constraint.equality or twin != same:
             kept[twin] = replace(kept[twin], equality=True)
     return tuple(kept.values())
 
 
 def with_explicit_targets(statement: Statement) -> Statement:
-    """Where continuous variables move a finite state, a new finite control picks the member to reach."""
+    """Where continuous variables move a finite state, a new finite control, after all others, picks the member to reach."""
     continuous = {one.name for one in (*statement.states, *statement.controls) if not one.finite}
     states, controls, constraints = (list(statement.states), list(statement.controls), list(statement.constraints))
     for position, state in enumerate(statement.states):
-        if isinstance(state.domain, FiniteSets) and continuous & names_of(state.next.expr):
-            target = symbol(state.name + HIDDEN_MARK)
-            domain = replace(state.domain, index=state.domain.index[1:])
-            controls.append(Variable(target.name, (target,), domain, state.angle))
-            miss = state.next.expr - target
-            relations = [(sympy.sin(miss), True), (sympy.cos(miss), False)] if state.angle else [(miss, True)]
+        if isinstance(state.domain, FiniteSets) and continuous & state.next.expr.names:
+            name = f"next({state.name}){HELPER_MARK}"
+            controls.append(Variable(name, (name,), replace(state.domain, index=state.domain.index[1:]), state.angle))
+            miss = state.next.expr - variable(name)
+            relations = [(call("sin", miss), True), (call("cos", miss), False)] if state.angle else [(miss, True)]
             constraints += [Constraint(state.next.key, state.next.text, *relation) for relation in relations]
-            states[position] = replace(state, next=replace(state.next, expr=target))
+            states[position] = replace(state, next=replace(state.next, expr=variable(name)))
     return replace(statement, states=tuple(states), controls=tuple(controls), constraints=tuple(constraints))
+
+
+def as_minimum(statement: Statement, denominators: Mapping[str, int]) -> Statement:
+    """Costs to minimise, no twins, and every formula snapped onto the lattice that the inputs' denominators give it."""
+    costs = [-one.expr if statement.maximize else one.expr for one in (statement.stage_cost, statement.terminal_cost)]
+    constraints, at_the_end = without_twins(statement.constraints), without_twins(statement.terminal_constraints)
+    next_values = collected([state.next.expr for state in statement.states])
+    exprs = iter(with_snaps([*costs, *next_values, *(one.expr for one in (*constraints, *at_the_end))], denominators))
+    return replace(
+        statement,
+        maximize=False,
+        stage_cost=replace(statement.stage_cost, expr=next(exprs)),
+        terminal_cost=replace(statement.terminal_cost, expr=next(exprs)),
+        states=tuple(replace(state, next=replace(state.next, expr=next(exprs))) for state in statement.states),
+        constraints=tuple(replace(one, expr=next(exprs)) for one in constraints),
+        terminal_constraints=tuple(replace(one, expr=next(exprs)) for one in at_the_end),
+    )

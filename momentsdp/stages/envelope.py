@@ -1,26 +1,28 @@
 """Bounds on every variable at every stage, implied by the domains, the constraints and the dynamics."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
-import sympy
 
+from momentsdp.algebra.affine import linear_terms
 from momentsdp.algebra.coercion import sublevel_radii
-from momentsdp.algebra.degree import Unknowns, degree
-from momentsdp.arithmetic.floats import evaluate
-from momentsdp.arithmetic.intervals import CLEAR_MISS, ROUNDING, Boxes, Relation
+from momentsdp.arithmetic.intervals import ROUNDING, around
+from momentsdp.arithmetic.narrowing import Boxes, Relation
+from momentsdp.arithmetic.nodes import ONE, ZERO, variable
+from momentsdp.arithmetic.program import program_of
 from momentsdp.arrays import Floats
-from momentsdp.language.functions import Where, names_of, symbol
 from momentsdp.model.statement import FiniteSets
 from momentsdp.resources import Clock
+from momentsdp.stages.guides import tail_sums
 from momentsdp.stages.problem import Box, Problem, stages_by_set
 
 PASSES = 6
 # Stage-by-stage propagation costs about a millisecond a stage; past this only whole-horizon passes run.
 LONGEST_SEQUENTIAL = 5000
 GENERATOR_STAGES = 256
+MOST_AFFINE_STATES = 64
 HUGE = 1e100
 
 
@@ -53,13 +55,27 @@ def find_envelope(
     narrower.run()
     lowest = narrower.lowest_costs()
     if ceiling is not None:
-        before, after = np.cumsum(np.append(0, lowest[:-1])), np.cumsum(np.append(0, lowest[:0:-1]))[::-1]
-        sizes = abs(ceiling) + np.abs(lowest[np.isfinite(lowest)]).sum()
-        narrower.caps = ceiling - before - after + CLEAR_MISS * sizes
+        before, after = np.append(0, tail_sums(lowest[-2::-1])[::-1]), np.append(tail_sums(lowest[1:]), 0)
+        narrower.caps = ceiling - before - after + 2 * ROUNDING * (abs(ceiling) + np.abs(before) + np.abs(after))
         narrower.run()
         narrower.bound_static_controls()
     box.lower[box.lower < -HUGE], box.upper[box.upper > HUGE] = -np.inf, np.inf
     return Envelope(box, lowest, ceiling)
+
+
+_REACHES: WeakKeyDictionary[Problem, Envelope | None] = WeakKeyDictionary()
+
+
+def reach_of(problem: Problem, clock: Clock) -> Envelope:
+    """The envelope of all plans, found once for each problem. Its box must not be changed."""
+    if problem not in _REACHES:
+        try:
+            _REACHES[problem] = find_envelope(problem, clock)
+        except NoPlan:
+            _REACHES[problem] = None
+    if (found := _REACHES[problem]) is None:
+        raise NoPlan
+    return found
 
 
 def declared_lowest(problem: Problem, clock: Clock) -> Floats:
@@ -77,7 +93,9 @@ def stage_relations(problem: Problem, terminal: bool, box: Box, stages: Any) -> 
     relations = problem.relations(terminal)
     for column, state in enumerate(() if terminal else problem.states):
         if not state.angle:
-            relations.append(Relation(state.next.expr, box.lower[column, stages + 1], box.upper[column, stages + 1]))
+            low, high = box.lower[column, stages + 1], box.upper[column, stages + 1]
+            ends = (around(low).low, around(high).high) if state.finite else (low, high)
+            relations.append(Relation(state.next.expr, *ends))
     return relations
 
 
@@ -97,6 +115,7 @@ class _Narrower:
             for stage in range(problem.horizon):
                 self.clock.check()
                 self.narrow(stage, terminal=False, passes=int(has_loose_control))
+            self.snap_to_sets()
         self.all_stages()
 
     def all_stages(self) -> None:
@@ -111,7 +130,7 @@ class _Narrower:
                 return
 
     def boxes(self, stages: Any, terminal: bool) -> Boxes:
-        return self.problem.boxes(self.box, stages, self.problem.scales, terminal)
+        return self.problem.boxes(self.box, stages, terminal)
 
     def narrow(self, stages: Any, terminal: bool, passes: int = 1) -> None:
         problem, boxes = self.problem, self.boxes(stages, terminal)
@@ -121,15 +140,15 @@ class _Narrower:
                 relations.append(Relation(problem.cost_and_constraints(terminal)[0].expr, -np.inf, self.caps[stages]))
             if not boxes.narrow(relations, passes).all():
                 raise NoPlan
-            for column, (low, high) in enumerate(boxes.bounds.values()):
-                self.box.lower[column, stages], self.box.upper[column, stages] = low, high
-        for column, state in enumerate(() if terminal else problem.states):
-            if not (state.angle and (state.finite or self.entry is not None)):
-                low, high, size = boxes.range_of(state.next.expr)
-                if self.entry is not None:
-                    low, high = (np.minimum(low, self.entry[0][column]), np.maximum(high, self.entry[1][column]))
-                pad = CLEAR_MISS * size if state.finite else 0
-                self.intersect(column, stages + 1, low - pad, high + pad)
+            self.intersect(slice(len(boxes.bounds)), stages, *_ends(list(boxes.bounds.values()), stages))
+        if terminal or not problem.states:
+            return
+        low, high = _ends(boxes.ranges_of([state.next.expr for state in problem.states]), stages)
+        wraps = (problem.angle & (problem.finite | (self.entry is not None)))[: problem.state_count]
+        low[wraps], high[wraps] = -np.inf, np.inf
+        if self.entry is not None:
+            low, high = np.minimum(low.T, self.entry[0]).T, np.maximum(high.T, self.entry[1]).T
+        self.intersect(slice(problem.state_count), stages + 1, low, high)
 
     def intersect(self, columns: Any, stages: Any, low: Any, high: Any) -> None:
         """Crossed ends collapse to a point; `narrow` then finds whether the miss is real."""
@@ -139,28 +158,28 @@ class _Narrower:
         upper[columns, stages] = np.maximum(np.fmin(upper[columns, stages], high), lower[columns, stages])
 
     def snap_to_sets(self) -> None:
-        for variable in self.problem.variables:
-            if not isinstance(variable.domain, FiniteSets):
+        for owner in self.problem.variables:
+            if not isinstance(owner.domain, FiniteSets):
                 continue
-            for which, stages in stages_by_set(variable.domain):
-                for column, values in zip(
-                    self.problem.columns_of(variable), variable.domain.sets[which].T, strict=True
-                ):
+            for which, stages in stages_by_set(owner.domain):
+                for column, values in zip(self.problem.columns_of(owner), owner.domain.sets[which].T, strict=True):
+                    # Rounding keeps order, so a member's float is inside any floats that hold the member.
                     members = np.unique(values)
-                    slack = 1e-6 * (np.diff(members).min() if len(members) > 1 else max(abs(members[0]), 1))
-                    first = np.searchsorted(members, self.box.lower[column, stages] - slack)
-                    last = np.searchsorted(members, self.box.upper[column, stages] + slack, "right") - 1
+                    first = np.searchsorted(members, self.box.lower[column, stages])
+                    last = np.searchsorted(members, self.box.upper[column, stages], "right") - 1
                     if (first > last).any():
                         raise NoPlan
-                    self.box.lower[column, stages], self.box.upper[column, stages] = (members[first], members[last])
+                    self.box.lower[column, stages], self.box.upper[column, stages] = members[first], members[last]
 
     def bound_static_controls(self) -> None:
         """In a one-stage problem, a cost that grows in every direction bounds the controls under its cap."""
         problem = self.problem
         columns = np.flatnonzero(np.isinf(self.box.upper[:, 0] - self.box.lower[:, 0]) & ~problem.angle)
         if problem.horizon == 1 and len(columns) and np.isfinite(self.caps[0]):
-            names = [problem.names[column] for column in columns]
-            if radii := sublevel_radii(problem.stage_cost.expr, names, self.boxes(0, terminal=False), self.caps[0]):
+            names, cost = [problem.names[column] for column in columns], problem.stage_cost.expr
+            ranges = self.boxes(0, terminal=False).inputs(program_of((cost,)))
+            others = {name: found for name, found in ranges.items() if name not in set(names)}
+            if radii := sublevel_radii(cost, names, others, self.caps[0]):
                 self.intersect(columns, 0, -np.array(radii), np.array(radii))
                 self.all_stages()
 
@@ -168,72 +187,67 @@ class _Narrower:
         horizon = self.problem.horizon
         lowest = np.empty(horizon + 1)
         for stages, terminal in ((np.arange(horizon), False), (horizon, True)):
-            found = self.boxes(stages, terminal).range_of(self.problem.cost_and_constraints(terminal)[0].expr)
-            with np.errstate(invalid="ignore"):
-                # An even power is not negative, whatever the rounding.
-                lowest[stages] = np.fmax(found.low - np.where(found.low == 0, 0, ROUNDING * found.size), -np.inf)
+            lowest[stages] = (
+                self.boxes(stages, terminal).range_of(self.problem.cost_and_constraints(terminal)[0].expr).low
+            )
         return np.where(np.abs(lowest) < HUGE, lowest, -np.inf)
 
     def propagate_affine(self) -> bool:
         """For x' = A x + w, carry the exact shape of the reachable set: boxes would grow at every rotation."""
         problem = self.problem
         moving = np.flatnonzero(~(problem.finite | problem.angle)[: problem.state_count])
-        names = tuple(problem.names[column] for column in moving)
-        parts = _affine_parts(tuple(problem.states[column].next.expr for column in moving), names)
-        if len(moving) == 0 or parts is None or any(names_of(slope) & set(problem.names) for slope in parts[0]):
+        names = [problem.names[column] for column in moving]
+        rows = linear_terms([problem.states[column].next.expr for column in moving], names)
+        atoms, count = [variable(name) for name in names], len(moving)
+        if not 0 < count <= MOST_AFFINE_STATES or any(row.keys() - {ONE, *atoms} for row in rows):
+            return False
+        slopes = [row.get(atom, ZERO) for row in rows for atom in atoms]
+        if any(not slope.names.isdisjoint(problem.names) for slope in slopes):
             return False
         stages = np.arange(problem.horizon)
-        boxes, count = self.boxes(stages, terminal=False), len(moving)
-        slopes = np.array([np.broadcast_to(evaluate(slope, boxes.known), stages.shape) for slope in parts[0]])
-        inputs = np.array([np.broadcast_arrays(stages, *boxes.range_of(rest))[1:] for rest in parts[1]])
+        ranges = self.boxes(stages, terminal=False).ranges_of([*slopes, *(row.get(ONE, ZERO) for row in rows)])
         with np.errstate(all="ignore"):
-            pushes, spreads = (inputs[:, 1] + inputs[:, 0]).T / 2, (inputs[:, 1] - inputs[:, 0]).T / 2
-            start = self.box.lower[moving, 0], self.box.upper[moving, 0]
-            centres, radii = _zonotopes(slopes.T.reshape(-1, count, count), pushes, spreads, *start)
-            radii = radii + ROUNDING * np.maximum.accumulate(np.abs(centres) + radii) * (radii > 0)
+            middles, halves = _middle_and_half(*(ends.T for ends in _ends(ranges, stages)))
+            matrices, blurs = (part[:, : count**2].reshape(-1, count, count) for part in (middles, halves))
+            start = _middle_and_half(self.box.lower[moving, 0], self.box.upper[moving, 0])
+            centres, radii = _zonotopes(matrices, blurs, middles[:, count**2 :], halves[:, count**2 :], *start)
+            radii = radii + ROUNDING * (np.abs(centres) + radii) * (radii > 0)
             self.intersect(moving[:, None], stages + 1, (centres - radii).T, (centres + radii).T)
-        return bool(problem.state_count == count)
+        return bool(problem.state_count == count and np.isfinite(radii).all())
 
 
-@lru_cache(maxsize=64)
-def _affine_parts(
-    next_values: tuple[sympy.Expr, ...], names: tuple[str, ...]
-) -> tuple[list[sympy.Expr], list[sympy.Expr]] | None:
-    """The entries of A, row by row, and of w; None unless each next value is affine in these states."""
-    states = [symbol(name) for name in names]
-    if any(degree(expr, Unknowns(frozenset(states))) > 1 for expr in next_values):
-        return None
-    slopes = [_slope(expr, state) for expr in next_values for state in states]
-    return slopes, [expr.xreplace(dict.fromkeys(states, sympy.S.Zero)) for expr in next_values]
+def _ends(ranges: list[Any], stages: Any) -> tuple[Floats, Floats]:
+    lower, upper = np.empty((2, len(ranges), *np.shape(stages)))
+    for row, (low, high) in enumerate(ranges):
+        lower[row], upper[row] = low, high
+    return lower, upper
 
 
-def _slope(expr: sympy.Expr, state: sympy.Symbol) -> sympy.Expr:
-    """The derivative of an affine expression; SymPy's own would not see through `Where`."""
-    if state.name not in names_of(expr):
-        return sympy.S.Zero
-    if expr.is_Symbol:
-        return sympy.S.One
-    if isinstance(expr, Where):
-        return Where(expr.args[0], *(_slope(branch, state) for branch in expr.args[1:]))
-    return expr.func(
-        *(_slope(part, state) if expr.is_Add or state.name in names_of(part) else part for part in expr.args)
-    )
+def _middle_and_half(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    middle = (low + high) / 2
+    return middle, np.maximum(high - middle, middle - low) * (1 + ROUNDING)
 
 
-def _zonotopes(matrices: Floats, pushes: Floats, spreads: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Centres and half-widths at t = 1..N."""
-    centres, radii = np.empty_like(pushes), np.empty_like(pushes)
-    centre, radius = (low + high) / 2, (high - low) / 2
+def _zonotopes(
+    matrices: Floats, blurs: Floats, pushes: Floats, spreads: Floats, centre: Floats, radius: Floats
+) -> tuple[Floats, Floats]:
+    """Centres and half-widths at t = 1..N. The blur of a matrix, and all rounding, go into each stage's new generator."""
+    unit = (len(centre) + 2) * ROUNDING
+    blurs, spreads = blurs + unit * np.abs(matrices), spreads + unit * (np.abs(pushes) + spreads)
     if len(centre) == 1:  # plain floats are ten times quicker, and a segment has no shape to lose
         middle, half, path = float(centre[0]), float(radius[0]), []
-        for slope, push, spread in zip(*(part.ravel().tolist() for part in (matrices, pushes, spreads)), strict=True):
-            middle, half = slope * middle + push, abs(slope) * half + spread
+        for slope, blur, push, spread in zip(
+            *(part.ravel().tolist() for part in (matrices, blurs, pushes, spreads)), strict=True
+        ):
+            middle, half = slope * middle + push, abs(slope) * half + spread + blur * (abs(middle) + half)
             path.append((middle, half))
         return np.array(path)[:, :1], np.array(path)[:, 1:]
+    centres, radii = np.empty_like(pushes), np.empty_like(pushes)
     for stage, matrix in enumerate(matrices):
         if stage % GENERATOR_STAGES == 0:
             generators = np.diag(radius)
-        generators = np.hstack([matrix @ generators, np.diag(spreads[stage])])
+        spread = spreads[stage] + blurs[stage] @ (np.abs(centre) + radius)
+        generators = np.hstack([matrix @ generators, np.diag(spread)])
         centre = centres[stage] = matrix @ centre + pushes[stage]
-        radius = radii[stage] = np.abs(generators).sum(axis=1)
+        radius = radii[stage] = np.abs(generators).sum(axis=1) * (1 + generators.shape[1] * ROUNDING)
     return centres, radii

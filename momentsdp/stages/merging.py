@@ -1,25 +1,51 @@
-"""Decide which states are the same."""
+"""Propose which states are the same. Whoever merges them widens the error to cover them all."""
 
 import numpy as np
 
 from momentsdp.arrays import Flags, Floats, Ints
-from momentsdp.model.domains import wrap_angle
+from momentsdp.stages.members import wrap_angle
 from momentsdp.stages.problem import Problem
 
-# Adding this many typical sizes to a float rounds it to about 1e-12 of one.
-ROUNDING_OFFSET = 2.0**12
+# States are grouped within this share of their size, or within this many errors if that is less.
+NEAR, NEAR_ERRORS = 2.0**-40, 256
 MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def state_keys(problem: Problem, states: Floats) -> Floats:
-    """Numbers that are equal for equal states: exactly so on sets and lattices, within rounding elsewhere."""
+def state_keys(problem: Problem, states: Floats, errors: Floats | None = None) -> Floats:
+    """Numbers that are equal for equal states on sets and lattices, and elsewhere for most that differ by rounding.
+
+    Without `errors` the keys of a state do not depend on the others in the array.
+    """
     keys = states + 0.0
     for column in np.flatnonzero(~problem.finite[: problem.state_count]):
+        if problem.denominators[column] or states.shape[1] == 0:
+            continue
         if problem.angle[column]:
             keys[column] = wrap_angle(keys[column] + 1)  # the seam lies where no round angle does
-        if not problem.denominators[column]:
-            keys[column] += 1.5 * 2.0 ** np.round(np.log2(ROUNDING_OFFSET * problem.typical[column]))
+        width = NEAR * problem.typical[column]
+        if errors is not None:
+            sample = slice(None, None, 1 + states.shape[1] // 64)
+            width = min(NEAR * np.abs(keys[column, sample]).max(), NEAR_ERRORS * errors[column, sample].max())
+        if width > 0:
+            keys[column] += 1.5 * 2.0 ** (52 + np.round(np.log2(width)))
     return keys
+
+
+def distances(problem: Problem, states: Floats, others: Floats) -> Floats:
+    """At least how far each state is from its counterpart; a continuous angle, around the circle."""
+    apart = np.abs(states - others)
+    turning = (problem.angle & ~problem.finite)[: problem.state_count]
+    if turning.any():
+        apart[turning] = np.minimum(apart[turning], np.abs(wrap_angle(apart[turning])) + 1e-15 * (apart[turning] + 4))
+    return apart
+
+
+def covering(problem: Problem, states: Floats, errors: Floats, labels: Ints, chosen: Ints) -> Floats:
+    """Errors for the states `chosen`, one for each label, that reach every state with that label."""
+    covered = np.zeros((len(states), len(chosen)))
+    for row, reach in zip(covered, (distances(problem, states, states[:, chosen[labels]]) + errors), strict=True):
+        np.maximum.at(row, labels, reach)
+    return covered * (1 + 2.0**-50)
 
 
 def fingerprints(keys: Floats) -> Ints:

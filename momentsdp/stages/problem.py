@@ -4,27 +4,34 @@ Points are arrays with one row per column: the states first, then each component
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from momentsdp.algebra.degree import unknowns_of
-from momentsdp.algebra.lattice import NO_LATTICE, denominator_of, state_denominators
-from momentsdp.arithmetic.floats import magnitude
-from momentsdp.arithmetic.intervals import Boxes, Relation
+from momentsdp.algebra.lattice import denominators, state_denominators
+from momentsdp.arithmetic.exact import rounded
+from momentsdp.arithmetic.floats import FLOATS
+from momentsdp.arithmetic.intervals import around
+from momentsdp.arithmetic.narrowing import Boxes, Relation
+from momentsdp.arithmetic.numbers import NO_LATTICE, Numbers
+from momentsdp.arithmetic.program import program_of
 from momentsdp.arrays import Flags, Floats, Ints, group_by
-from momentsdp.language.functions import names_of
 from momentsdp.model.statement import Circle, Constraint, FiniteSets, Formula, Interval, Statement, Variable
-from momentsdp.passes.normal_form import with_explicit_targets, without_twins
-from momentsdp.stages.probing import PROBES, probe
+from momentsdp.passes.normal_form import as_minimum, with_explicit_targets
+
+PROBES = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """Bounds on every column at t = 0..N, as (columns, N + 1) arrays. Controls are 0 at t = N."""
+    """Bounds on every column at t = 0..N, as (columns, N + 1) arrays. Controls are 0 at t = N.
+
+    A continuous column's ends are true outer bounds. A finite column's are the floats of two members.
+    """
 
     lower: Floats
     upper: Floats
@@ -42,33 +49,36 @@ class Box:
 
 
 class Problem:
+    """`denominators` has, for each state on an interval that only takes multiples of 1/L, that L; else NO_LATTICE."""
+
     def __init__(self, statement: Statement, from_anywhere: bool = False) -> None:
         """`from_anywhere` is for states that need not follow from the initial one, nor lie on its lattice."""
-        self.stated, self._from_anywhere = statement, from_anywhere
+        self.stated = statement
         statement = with_explicit_targets(statement)
-        self.horizon = statement.horizon
+        self.lattices = _lattices(statement, from_anywhere)
         self.sign = -1.0 if statement.maximize else 1.0
+        statement = as_minimum(statement, self.lattices)
+        self.horizon = statement.horizon
         self.states, self.controls = statement.states, statement.controls
         self.variables: tuple[Variable, ...] = (*self.states, *self.controls)
-        self.owners = [variable for variable in self.variables for _ in variable.symbols]
-        self.names = [one.name for variable in self.variables for one in variable.symbols]
+        self.owners = [variable for variable in self.variables for _ in variable.names]
+        self.names = [name for variable in self.variables for name in variable.names]
+        self.column_of = {name: column for column, name in enumerate(self.names)}
         self.state_count = len(self.states)
         self.control_columns = np.arange(self.state_count, len(self.names))
         self.finite = np.array([owner.finite for owner in self.owners])
         self.angle = np.array([owner.angle for owner in self.owners])
-        self.initial = np.array([state.initial for state in self.states], float)
-        self.stage_cost, self.terminal_cost = (
-            replace(cost, expr=-cost.expr) if statement.maximize else cost
-            for cost in (statement.stage_cost, statement.terminal_cost)
-        )
-        self.constraints = without_twins(statement.constraints)
-        self.terminal_constraints = without_twins(statement.terminal_constraints)
-        self.unknowns = unknowns_of({one.symbols[0]: one.angle for one in self.variables if not one.finite})
+        self.initial, self.initial_error = np.array([rounded(one.initial) for one in self.states]).reshape(-1, 2).T
+        self.stage_cost, self.terminal_cost = statement.stage_cost, statement.terminal_cost
+        self.constraints, self.terminal_constraints = statement.constraints, statement.terminal_constraints
+        self.unknowns = unknowns_of({one.name: one.angle for one in self.variables if not one.finite})
         self.has_finite_controls_only = bool(self.finite[self.state_count :].all())
-        self._fixed_data = {**statement.constants, **statement.tables}
+        self.denominators = [
+            NO_LATTICE if one.finite else self.lattices.get(one.name, NO_LATTICE) for one in self.states
+        ]
 
     def columns_of(self, variable: Variable) -> list[int]:
-        return [column for column, owner in enumerate(self.owners) if owner is variable]
+        return [self.column_of[name] for name in variable.names]
 
     def cost_and_constraints(self, terminal: bool) -> tuple[Formula, tuple[Constraint, ...]]:
         return (self.terminal_cost, self.terminal_constraints) if terminal else (self.stage_cost, self.constraints)
@@ -83,20 +93,23 @@ class Problem:
         constraints = self.cost_and_constraints(terminal)[1]
         return [Relation(one.expr, 0.0, 0.0 if one.equality else np.inf) for one in constraints]
 
-    def boxes(self, box: Box, stages: Any, scales: Mapping[str, float], terminal: bool = False) -> Boxes:
+    def boxes(self, box: Box, stages: Any, terminal: bool = False) -> Boxes:
         """A box and the data at some stages, for interval arithmetic."""
-        names = self.names[: self.state_count if terminal else None]
-        bounds = {name: (box.lower[at, stages], box.upper[at, stages]) for at, name in enumerate(names)}
-        return Boxes(self.data(stages), bounds, scales)
+        bounds = {}
+        for column, name in enumerate(self.names[: self.state_count if terminal else None]):
+            low, high = box.lower[column, stages], box.upper[column, stages]
+            is_rounded = self.finite[column] and name not in self.exact_names
+            bounds[name] = (around(low).low, around(high).high) if is_rounded else (low, high)
+        return Boxes(self.data(stages), bounds)
 
     def in_model_sense(self, value: float | None) -> float | None:
         """None also for a value that is not finite."""
         return float(self.sign * value + 0.0) if value is not None and math.isfinite(value) else None
 
     def data(self, stages: Any) -> dict[str, Any]:
-        """The parameters, tables and t at one stage, or at an array of stages."""
-        series = {name: values[stages] for name, values in self.stated.series.items()}
-        return {**self._fixed_data, **series, "t": stages + np.float64(0)}
+        """The series and t at one stage, or at an array of stages."""
+        series = {name: values.floats[stages] for name, values in self.stated.series.items()}
+        return {**series, "t": stages + np.float64(0)}
 
     def values(self, stages: Any, columns: Sequence[Any] | Floats) -> dict[str, Any]:
         """`data`, and the first columns by name."""
@@ -113,10 +126,16 @@ class Problem:
                 box.lower[columns, stages] = np.array([one.min(axis=0) for one in domain.sets])[domain.index].T
                 box.upper[columns, stages] = np.array([one.max(axis=0) for one in domain.sets])[domain.index].T
             else:
-                ends = (-np.inf, np.inf) if isinstance(domain, Circle) else (domain.lower, domain.upper)
+                ends = (
+                    (-np.inf, np.inf)
+                    if isinstance(domain, Circle)
+                    else (around(domain.lower).low, around(domain.upper).high)
+                )
                 box.lower[columns, stages], box.upper[columns, stages] = ends
         if from_initial:
-            box.lower[: self.state_count, 0] = box.upper[: self.state_count, 0] = self.initial
+            error = self.initial_error * ~self.finite[: self.state_count]
+            box.lower[: self.state_count, 0] = self.initial - error
+            box.upper[: self.state_count, 0] = self.initial + error
         return box
 
     def combinations(self, variables: Sequence[Variable], stage: int, box: Box | None = None) -> Floats:
@@ -136,6 +155,11 @@ class Problem:
         return math.prod(largest_set(control) for control in self.controls)
 
     @cached_property
+    def usual_choices(self) -> int:
+        """The same, but for the starts, which are chosen only once."""
+        return math.prod(largest_set(one) for one in self.controls if one.name not in self.stated.starts.values())
+
+    @cached_property
     def most_states(self) -> float:
         """The number of distinct states at a stage, at most; infinite unless all lie on sets or lattices."""
         count = 1.0
@@ -147,14 +171,30 @@ class Problem:
         return count
 
     @cached_property
+    def exact_names(self) -> frozenset[str]:
+        """The inputs whose floats are exact: finite variables and series of whole numbers, halves and the like."""
+        series = (name for name, values in self.stated.series.items() if values.are_floats)
+        sets = (
+            one for one in self.variables if isinstance(one.domain, FiniteSets) and members_of(one.domain).are_floats
+        )
+        return frozenset(["t", *series, *(name for one in sets for name in one.names)])
+
+    @cached_property
+    def cost_denominator(self) -> int:
+        """The L for which every plan costs a multiple of 1/L, or NO_LATTICE."""
+        costs = [self.stage_cost.expr, self.terminal_cost.expr]
+        found = denominators(costs, self.lattices)
+        return math.lcm(*(found[cost] for cost in costs))
+
+    @cached_property
     def typical(self) -> Floats:
-        """A usual size for each column. Bounds may be far larger than any value met, so they only cap it."""
-        return np.where(self.angle, 1.0, [row[(len(row) - 1) // 2] if len(row) else 1.0 for row in probe(self, 1.0)])
+        """A usual size for each column. It only scales; no test is decided by it."""
+        return np.where(self.angle, 1.0, [row[(len(row) - 1) // 2] if len(row) else 1.0 for row in self._probe(1.0)])
 
     @cached_property
     def extreme(self) -> Floats:
         """How large each column gets in a few steps with the controls at their bounds."""
-        return np.maximum(self.typical, [row.max(initial=0) for row in probe(self, np.inf)])
+        return np.maximum(self.typical, [row.max(initial=0) for row in self._probe(np.inf)])
 
     @cached_property
     def largest_declared(self) -> Floats:
@@ -164,43 +204,53 @@ class Problem:
         return np.where(np.isfinite(ends), ends, 0).max(axis=1)
 
     @cached_property
-    def cost_size(self) -> float:
-        """A usual size of the terms of the costs."""
-        values = self.values(np.linspace(0, self.horizon, PROBES).astype(int), self.typical)
-        sizes = np.hstack([magnitude(cost.expr, values) for cost in (self.stage_cost, self.terminal_cost)])
-        return float(sizes[np.isfinite(sizes)].max(initial=0) or 1)
+    def _probed_box(self) -> tuple[Ints, Floats, Floats]:
+        stages = np.linspace(0, self.horizon - 1, PROBES).astype(int)
+        boxes = self.boxes(self.declared_box(), stages)
+        boxes.narrow(self.relations(terminal=False), passes=1)
+        lower, upper = np.array(list(boxes.bounds.values())).transpose(1, 0, 2)
+        return stages, lower, upper
 
-    @property
-    def cost_unit(self) -> float:
-        """The yardstick for a cost that is near zero."""
-        return min(self.cost_size, 1.0)
+    def _probe(self, reach: float) -> list[Floats]:
+        """The non-zero sizes that each column takes in a few steps, ascending, with continuous controls up to `reach`."""
+        stages, lower, upper = self._probed_box
+        points = np.maximum(np.abs(np.clip(reach, lower, upper)), np.abs(np.clip(-reach, lower, upper)))
+        points = np.where(np.isfinite(points), points, np.abs(np.clip(1.0, lower, upper)))
+        random = np.random.default_rng(0)
+        for variable in self.variables:
+            if isinstance(variable.domain, FiniteSets):
+                sets = [variable.domain.at(stage) for stage in stages]
+                points[self.columns_of(variable)] = np.array([one[random.integers(len(one))] for one in sets]).T
+        moving = np.flatnonzero(~self.finite[: self.state_count])
+        points[moving] = self.initial[moving, None]
+        for state, control in self.stated.starts.items():
+            points[self.column_of[control]] = points[self.column_of[state]] = points[self.column_of[control], 0]
+        step, seen = program_of(tuple(self.states[column].next.expr for column in moving)), [np.abs(points)]
+        for _ in range(min(self.horizon, len(moving), 4)):
+            with np.errstate(all="ignore"):
+                for column, value in zip(moving, step.run(FLOATS, self.values(stages, points.copy())), strict=True):
+                    points[column] = value
+            seen.append(np.abs(points))
+        return [np.sort(row[np.isfinite(row) & (row > 0)]) for row in np.hstack(seen)]
 
-    @cached_property
-    def scales(self) -> dict[str, float]:
-        """The typical sizes of the continuous columns, by name."""
-        return {self.names[column]: self.typical[column] for column in np.flatnonzero(~self.finite)}
 
-    @cached_property
-    def denominators(self) -> list[int]:
-        """For each state on an interval that only takes multiples of 1/L, that L; else NO_LATTICE."""
-        if self._from_anywhere:
-            return [NO_LATTICE] * self.state_count
-        moving = {one.name: one.next.expr for one in self.states if isinstance(one.domain, Interval)}
-        used = frozenset().union(*map(names_of, moving.values()))
-        lists = {**self.stated.series, **self.stated.tables}
-        start = {"t": 1, **{name: denominator_of(values) for name, values in lists.items() if name in used}}
-        for column, (name, owner) in enumerate(zip(self.names, self.owners, strict=True)):
-            start[name] = denominator_of(self.initial[[column]]) if name in moving else NO_LATTICE
-            if isinstance(owner.domain, FiniteSets) and name in used:
-                start[name] = denominator_of(np.concatenate(owner.domain.sets))
-        found = state_denominators(moving, start, self.stated.constants)
-        return [found.get(state.name, NO_LATTICE) for state in self.states]
+def members_of(domain: FiniteSets) -> Numbers:
+    return Numbers(np.concatenate(domain.sets).ravel(), domain.written)
 
-    @cached_property
-    def inexact_names(self) -> frozenset[str]:
-        """The continuous columns, but for states on a lattice."""
-        on_lattice = {state.name for state, step in zip(self.states, self.denominators, strict=True) if step}
-        return frozenset(self.scales.keys() - on_lattice)
+
+def _lattices(statement: Statement, from_anywhere: bool) -> dict[str, int]:
+    """A denominator for each input that has one."""
+    known = {"t": 1, **{name: values.denominator for name, values in statement.series.items()}}
+    for variable in (*statement.states, *statement.controls):
+        if isinstance(variable.domain, FiniteSets):
+            known |= dict.fromkeys(variable.names, members_of(variable.domain).denominator)
+        elif isinstance(variable.domain, Interval) and variable.domain.integer:
+            known[variable.name] = 1
+    if from_anywhere:
+        return known
+    moving = [one for one in statement.states if isinstance(one.domain, Interval) and one.name not in known]
+    known |= {one.name: NO_LATTICE if one.initial.exact is None else one.initial.exact.denominator for one in moving}
+    return state_denominators({one.name: one.next.expr for one in moving}, known)
 
 
 def largest_set(variable: Variable) -> int:

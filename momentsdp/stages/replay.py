@@ -1,84 +1,186 @@
-"""Run controls through the user's expressions. Only what comes out of here is returned as a plan."""
+"""Run a plan through the user's formulas in exact arithmetic. Only what comes out of here is returned as a plan."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from momentsdp.arrays import Flags, Floats
-from momentsdp.model.domains import wrap_angle
-from momentsdp.model.statement import FiniteSets, Interval
+from momentsdp.arithmetic import exact
+from momentsdp.arithmetic.program import Rules
+from momentsdp.arrays import Floats
+from momentsdp.errors import ModelError
+from momentsdp.model.statement import Constraint, FiniteSets, Formula, Interval, Variable
+from momentsdp.resources import Clock
+from momentsdp.stages.exact_stage import ExactStage
 from momentsdp.stages.merging import KeyIndex
 from momentsdp.stages.problem import Problem, stages_by_set
-from momentsdp.stages.transitions import terminal_costs, transition
+from momentsdp.stages.tolerance import Tolerance
+
+# A simulation that strays this far from a plan's own states, in units of their play, has amplified rounding.
+STRAYED = 1e3
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """A feasible plan: (states, N + 1) and (controls, N) arrays, and its cost as a minimum."""
+    """A feasible plan: (states, N + 1) and (controls, N) arrays, and its cost as a minimum, all as nearest floats.
+
+    `violation` is the largest miss that the tolerance let pass. A plan that `needs_feedback` meets the dynamics stage
+    by stage, but its controls alone would drift away from its states.
+    """
 
     states: Floats
     controls: Floats
     cost: float
+    violation: float = 0.0
+    needs_feedback: bool = False
 
 
-def replay(problem: Problem, controls: Floats) -> list[Trajectory]:
-    """The feasible ones among (controls, N, plans), simulated from the initial state."""
-    plans = controls.shape[2]
-    states = np.empty((problem.state_count, problem.horizon + 1, plans))
-    states[:, 0] = problem.initial[:, None]
-    costs = np.empty((problem.horizon + 1, plans))
-    alive = np.flatnonzero(_admissible(problem, controls))
-    for stage in range(problem.horizon):
-        if len(alive) == 0:
-            return []
-        step = transition(problem, stage, [*states[:, stage, alive], *controls[:, stage, alive]])
-        for column, value in enumerate(step.states):
-            states[column, stage + 1, alive] = value
-        costs[stage, alive] = step.cost
-        alive = alive[step.feasible]
-    costs[-1, alive] = terminal_costs(problem, states[:, -1, alive])
-    alive = alive[np.isfinite(costs[-1, alive])]
-    return [Trajectory(states[..., plan], controls[..., plan], math.fsum(costs[:, plan].tolist())) for plan in alive]
+class Breach(NamedTuple):
+    """A constraint, a domain or a next value that fails at a stage. The amount is NaN for a formula without a value."""
+
+    rule: Formula | Variable
+    stage: int
+    amount: float
 
 
-def replay_from_guess(problem: Problem, states: Floats, controls: Floats) -> Trajectory | None:
-    """Replay one plan whose states are known nearly or exactly, as a search or a relaxation gives them.
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`fault` is the error in the model, if a move that is otherwise allowed met an undefined formula."""
 
-    If every stage leads exactly to the next given state, that is the simulation, done for all stages at
-    once. Otherwise the plan is simulated stage by stage.
-    """
-    states = states.copy()
-    states[:, 0] = problem.initial
-    for column, denominator in enumerate(problem.denominators):
-        if denominator:
-            states[column] = np.rint(states[column] * denominator) / denominator + 0.0
-    if not _admissible(problem, controls[..., None])[0]:
+    plan: Trajectory
+    breaches: list[Breach]
+    fault: ModelError | None = None
+
+
+def replay(
+    problem: Problem, controls: Floats, states: Floats | None = None, tolerance: Tolerance | None = None
+) -> Trajectory | None:
+    """The plan with these (controls, N), if it is feasible. Its `states`, if known, let an unstable system pass."""
+    if not _admissible(problem, controls):
         return None
-    step = transition(problem, np.arange(problem.horizon), [*states[:, :-1], *controls])
-    follows = np.ones(problem.horizon, bool)
-    for column, value in enumerate(step.states):
-        miss = value - states[column, 1:]
-        follows &= (wrap_angle(miss) if problem.angle[column] and problem.finite[column] else miss) == 0
-    first_fault = int(np.argmin(follows & step.feasible))
-    if not step.feasible[first_fault]:
-        return None
-    if not follows.all():
-        return next(iter(replay(problem, controls[..., None])), None)
-    costs = [*np.broadcast_to(step.cost, problem.horizon).tolist(), terminal_costs(problem, states[:, -1:])[0]]
-    return Trajectory(states, controls, math.fsum(costs)) if math.isfinite(costs[-1]) else None
+    tolerance = None if problem.has_finite_controls_only else tolerance or Tolerance(problem, Clock())
+    found = simulate_stably(problem, controls, states, tolerance, stop_early=True)
+    if found.fault and tolerance is None:
+        raise found.fault
+    return None if found.breaches else found.plan
 
 
-def _admissible(problem: Problem, controls: Floats) -> Flags:
-    """Whether each plan's controls lie in their domains, exactly."""
-    inside: Any = np.isfinite(controls).all(axis=(0, 1))
-    for control in problem.controls:
+def simulate_stably(
+    problem: Problem, controls: Floats, states: Floats | None, tolerance: Tolerance | None, stop_early: bool = False
+) -> Simulation:
+    """From the controls alone; or, where that strays from the given states, stage by stage from those."""
+    alone = simulate(problem, controls, None, tolerance, stop_early)
+    if states is None or tolerance is None or not np.isfinite(states).all():
+        return alone
+    allowed = STRAYED * tolerance.play[: problem.state_count, None]
+    if not alone.breaches and (np.abs(alone.plan.states - states) <= allowed).all():
+        return alone
+    stepwise = simulate(problem, controls, states, tolerance, stop_early)
+    is_better = alone.breaches or stepwise.plan.cost < alone.plan.cost - 1e-7 * abs(stepwise.plan.cost)
+    return stepwise if is_better and not stepwise.breaches else alone
+
+
+def simulate(
+    problem: Problem, controls: Floats, states: Floats | None, tolerance: Tolerance | None, stop_early: bool = False
+) -> Simulation:
+    """With no tolerance every test is exact. Given `states`, each stage starts from them and must lead to the next."""
+    try:
+        return exact.settled(lambda rules: _Simulator(problem, rules, tolerance).run(controls, states, stop_early))
+    except exact.Undecided:
+        nothing = np.full((problem.state_count, problem.horizon + 1), np.nan)
+        return Simulation(Trajectory(nothing, controls, math.nan), [Breach(problem.stage_cost, 0, math.nan)])
+
+
+class _Simulator:
+    def __init__(self, problem: Problem, rules: Rules, tolerance: Tolerance | None) -> None:
+        self.problem, self.tolerance, self.stage = problem, tolerance, ExactStage(problem.stated, rules)
+        self.breaches: list[Breach] = []
+        self.missed: dict[Constraint, list[tuple[int, float]]] = {}
+        self.violation = 0.0
+
+    def run(self, controls: Floats, given: Floats | None, stop_early: bool) -> Simulation:
+        problem, horizon = self.problem, self.problem.horizon
+        path = np.full((problem.state_count, horizon + 1), np.nan)
+        states, total, fault, by_stage = self.stage.initial(), exact.fmpq(0), None, [*controls.T.tolist(), None]
+        for stage, floats in enumerate(by_stage):
+            path[:, stage] = [exact.to_float(value) for value in states]
+            chosen = [] if floats is None else self.stage.controls(floats)
+            move = self.stage.move(stage, states, chosen)
+            fault = None if self.breaches else self.stage.fault(stage, states, chosen, move)
+            states = move.states
+            for rule, amount, nearest in move.misses:
+                if isinstance(rule, Constraint):
+                    self.missed.setdefault(rule, []).append((stage, amount))
+                elif self.tolerates(rule, stage + 1, amount):
+                    states[problem.column_of[rule.name]] = nearest
+            if move.undefined:
+                self.breaches.append(Breach(move.undefined, stage, math.nan))
+            if move.undefined or (stop_early and (self.breaches or (self.missed and not self.tolerance))):
+                total = None
+                break
+            total = exact.shortened(total + move.cost)
+            if given is not None and stage < horizon:
+                self.follow(stage, states, given[:, stage + 1])
+        self.judge_constraints(path, controls)
+        cost = exact.to_float(total)
+        if not self.breaches and not (math.isfinite(cost) and np.isfinite(path).all()):
+            self.breaches.append(Breach(problem.stage_cost, horizon, math.nan))
+        plan = Trajectory(path, controls, cost, self.violation, given is not None)
+        return Simulation(plan, sorted(self.breaches, key=lambda one: one.stage), fault)
+
+    def tolerates(self, state: Variable, stage: int, amount: float, blamed: Formula | None = None) -> bool:
+        if self.tolerance and amount <= self.tolerance.for_domain(state, stage, self.problem.column_of[state.name]):
+            self.violation = max(self.violation, amount)
+            return True
+        self.breaches.append(Breach(blamed or state, stage, amount))
+        return False
+
+    def follow(self, stage: int, states: list[exact.Exact], given: Floats) -> None:
+        """Go on from the plan's own continuous states, if the step has led to them."""
+        for column, state in enumerate(self.problem.stated.states):
+            if not state.finite and not self.problem.denominators[column]:
+                value = self.stage.nearest(state, stage + 1, exact.decimal(float(given[column])))[0]
+                self.tolerates(state, stage + 1, abs(exact.to_float(value - states[column])), state.next)
+                states[column] = value
+
+    def judge_constraints(self, path: Floats, controls: Floats) -> None:
+        columns = np.vstack([path, np.pad(controls, ((0, 0), (0, 1)))])
+        for constraint, misses in self.missed.items():
+            stages, amounts = map(np.array, zip(*misses, strict=True))
+            allowed = self.tolerance.for_constraint(constraint, stages, columns[:, stages]) if self.tolerance else 0
+            passes = amounts <= allowed
+            self.violation = max(self.violation, float(amounts[passes].max(initial=0)))
+            self.breaches += [
+                Breach(constraint, *miss) for miss, is_fine in zip(misses, passes, strict=True) if not is_fine
+            ]
+
+
+def _admissible(problem: Problem, controls: Floats) -> bool:
+    """Whether the controls lie in their domains, as floats."""
+    if not np.isfinite(controls).all():
+        return False
+    for control in problem.stated.controls:
         values, domain = controls[np.array(problem.columns_of(control)) - problem.state_count], control.domain
         if isinstance(domain, Interval):
-            inside &= ((values[0] >= domain.lower[:, None]) & (values[0] <= domain.upper[:, None])).all(axis=0)
+            if not ((values[0] >= domain.lower) & (values[0] <= domain.upper)).all() or (
+                domain.integer and (values % 1).any()
+            ):
+                return False
         elif isinstance(domain, FiniteSets):
             for which, stages in stages_by_set(domain):
-                keys = values[:, stages].reshape(len(values), -1)
-                inside &= KeyIndex(domain.sets[which].T).find(keys)[1].reshape(len(stages), -1).all(axis=0)
-    return inside
+                if not KeyIndex(domain.sets[which].T).find(values[:, stages])[1].all():
+                    return False
+    return True
+
+
+def clipped(problem: Problem, controls: Floats) -> Floats:
+    """Continuous controls moved into their domains, which a solver may have left by its rounding."""
+    controls = controls.copy()
+    for control in problem.controls:
+        if isinstance(control.domain, Interval):
+            row = controls[problem.column_of[control.name] - problem.state_count]
+            np.clip(
+                np.rint(row) if control.domain.integer else row, control.domain.lower, control.domain.upper, out=row
+            )
+    return controls + 0.0

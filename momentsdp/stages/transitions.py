@@ -1,24 +1,25 @@
-"""One stage of the user's own expressions, for many points at once."""
+"""One stage for many points at once: in plain floats to find plans, and with error bounds to prove things."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
-import sympy
 
-from momentsdp.arithmetic.floats import evaluator, measurer
-from momentsdp.arrays import Flags, Floats, Ints, group_by
-from momentsdp.language.functions import names_of
-from momentsdp.model.domains import nearest_members
-from momentsdp.model.statement import FiniteSets, Formula, Interval, State
-from momentsdp.model.undefined import point_of, undefined_error
+from momentsdp.algebra.lattice import denominators
+from momentsdp.arithmetic.kernel import Kernel
+from momentsdp.arithmetic.nodes import ZERO, Node, variable, walk
+from momentsdp.arithmetic.rounding import error_bounds, error_name, last_place, state_error_bounds
+from momentsdp.arrays import Flags, Floats, Ints
+from momentsdp.model.statement import HELPER_MARK, FiniteSets, State
+from momentsdp.stages.members import possible_member, settle_on_set
 from momentsdp.stages.problem import Problem
 
-# How far a constraint may be missed, as a share of the size of its terms: for the rounding of one formula,
-# for rounding that builds up in a state along the horizon, and for a local solver's continuous controls.
-EXACT_TOLERANCE = 1e-14
-DRIFT_TOLERANCE = 1e-12
-CONTINUOUS_TOLERANCE = 1e-9
+# In plain floats, a state or an equality may miss by this share of its typical size. Replay has the last word.
+SLACK = 1e-12
+# Added to the error of a state that may underflow.
+TINY = 1e-250
 
 
 class Transition(NamedTuple):
@@ -27,89 +28,6 @@ class Transition(NamedTuple):
     states: list[Any]
     cost: Any
     feasible: Flags
-
-
-def transition(problem: Problem, stage: Any, columns: Sequence[Any] | Floats, terminal: bool = False) -> Transition:
-    """`stage` is one stage, or an array with a stage for each point. At t = N there are no next states.
-
-    A formula that is undefined at a point that is otherwise feasible is an error in the model.
-    """
-    values = problem.values(stage, columns)
-    cost_formula, constraints = problem.cost_and_constraints(terminal)
-    feasible = np.ones(np.broadcast_shapes(np.shape(stage), *map(np.shape, columns)), bool)
-    computed: list[tuple[Formula, Any]] = []
-    states = []
-    with np.errstate(all="ignore"):
-        for constraint in constraints:
-            value = evaluator(constraint.expr)(values)
-            feasible &= _within(problem, np.abs(value) if constraint.equality else -value, constraint.expr, values)
-            computed.append((constraint, value))
-        for column, state in enumerate(() if terminal else problem.states):
-            value = evaluator(state.next.expr)(values)
-            computed.append((state.next, value))
-            value, inside = _settle(problem, column, stage + 1, value, values)
-            feasible &= inside
-            states.append(value)
-        cost = evaluator(cost_formula.expr)(values)
-    for formula, value in (*computed, (cost_formula, cost)):
-        if np.isfinite(value).all():
-            continue
-        faulty = feasible & ~np.isfinite(value)
-        if faulty.any() and not _overflows(problem, columns, faulty):
-            raise undefined_error(formula, point_of(values, problem.stated.tables, faulty))
-        feasible &= ~faulty
-    return Transition(states, cost, feasible)
-
-
-def _overflows(problem: Problem, columns: Sequence[Any] | Floats, faulty: Flags) -> bool:
-    """Whether each faulty point has diverged past what floating point can hold, which is no slip of the pen."""
-    huge = [np.abs(value) > 1e30 for value, finite in zip(columns, problem.finite, strict=False) if not finite]
-    return bool(huge) and bool(np.logical_or.reduce(np.broadcast_arrays(*huge, ~faulty)).all())
-
-
-def _within(problem: Problem, excess: Any, expr: sympy.Expr, values: dict[str, Any]) -> Flags:
-    """False only where the excess is positive beyond the tolerance; an undefined one passes for now."""
-    outside = excess > 0
-    if not outside.any():
-        return ~outside
-    measure, names = measurer(expr), names_of(expr)
-    size = measure(values)
-    tolerance = DRIFT_TOLERANCE if problem.has_finite_controls_only else CONTINUOUS_TOLERANCE
-    if problem.inexact_names.isdisjoint(names):
-        return ~(excess > EXACT_TOLERANCE * size)
-    # A variable near zero may be what is left of larger terms, so it is uncertain on its typical scale.
-    blurred = {name: np.abs(values[name]) + tolerance * problem.scales[name] for name in names & problem.inexact_names}
-    return ~(excess > tolerance * size + (measure(values | blurred) - size))
-
-
-def _settle(problem: Problem, column: int, stage: Any, value: Any, values: dict[str, Any]) -> tuple[Any, Any]:
-    """Remove the rounding from a next state, and say where it lies in its domain."""
-    state = problem.states[column]
-    if isinstance(state.domain, FiniteSets):
-        member, matched = settle_on_set(state, stage, value)
-        return member, matched | np.isnan(value)
-    if not isinstance(state.domain, Interval):
-        return value, True
-    if denominator := problem.denominators[column]:
-        value = np.rint(value * denominator) / denominator
-    lower, upper = state.domain.lower[stage], state.domain.upper[stage]
-    excess = np.maximum(lower - value, value - upper)
-    return np.minimum(np.maximum(value, lower), upper), _within(problem, excess, state.next.expr, values)
-
-
-def settle_on_set(state: State, stage: Any, value: Any) -> tuple[Floats, Flags]:
-    """The nearest member of a finite state's set, and whether the value is that member."""
-    domain = state.domain
-    assert isinstance(domain, FiniteSets)
-    if np.ndim(stage) == 0 or len(domain.sets) == 1:
-        members = domain.at(int(np.min(stage)))[:, 0]
-        index, matched = nearest_members(members, value, state.angle)
-        return members[index], matched
-    stages, value = np.broadcast_arrays(stage, value)
-    member, matched = np.empty(value.size), np.empty(value.size, bool)
-    for chosen in group_by(domain.index[stages.ravel()]):
-        member[chosen], matched[chosen] = settle_on_set(state, stages.flat[chosen[0]], value.ravel()[chosen])
-    return member.reshape(value.shape), matched.reshape(value.shape)
 
 
 class Moves(NamedTuple):
@@ -121,22 +39,233 @@ class Moves(NamedTuple):
     cost: Floats
 
 
+class BoundedMoves(NamedTuple):
+    """The pairs that may be feasible. The exact next state is within `errors`, and the exact cost is at least `cost`.
+
+    `lost` and `lost_choice` are the pairs about which nothing is known: a value is undefined, overflows or is in doubt.
+    `fresh` bounds, for each state, the part of any move's error that was not carried in from the states before.
+    """
+
+    origin: Ints
+    choice: Ints
+    states: Floats
+    errors: Floats
+    cost: Floats
+    lost: Ints
+    lost_choice: Ints
+    fresh: Floats
+
+
+def _fills_range(state: State, steps: int) -> bool:
+    """Whether a value on this lattice is a member as soon as it lies between the first and the last."""
+    assert isinstance(state.domain, FiniteSets)
+    return (
+        steps == 1
+        and not state.angle
+        and all((np.diff(one[:, 0]) == 1).all() and one[0, 0] % 1 == 0 for one in state.domain.sets)
+    )
+
+
+def _reached(roots: list[Node]) -> list[Node]:
+    """The nodes that must have a value if the roots have one."""
+    needed = set(roots)
+    for node in reversed(walk(roots)):
+        if node in needed:
+            needed.update(node.args[: 1 if node.op == "where" else None])
+    return [node for node in walk(roots) if node in needed and node.names]
+
+
+class Stage:
+    """A problem's stage, or its end, as kernels. Its `margins` are not negative where a move is allowed."""
+
+    def __init__(self, problem: Problem, terminal: bool) -> None:
+        self.problem = proxy(problem)
+        self.states = () if terminal else problem.states
+        self.next = [state.next.expr for state in self.states]
+        cost, self.constraints = problem.cost_and_constraints(terminal)
+        self.cost = cost.expr
+        steps = denominators(self.next, problem.lattices)
+        self.on_sets = [
+            column
+            for column, state in enumerate(self.states)
+            if state.finite and not _fills_range(state, steps[state.next.expr])
+        ]
+        box = problem.declared_box(from_initial=False)
+        self.ends: dict[str, Floats] = {}
+        self.walls: list[tuple[int, int, Node]] = []
+        for column, state in enumerate(self.states):
+            for side, ends in ((1, box.lower[column, 1:]), (-1, box.upper[column, 1:])):
+                if column not in self.on_sets and np.isfinite(ends).any():
+                    self.ends[name := f"{state.name}{HELPER_MARK}{side}"] = ends
+                    self.walls.append((column, side, variable(name)))
+        self.drifting = [
+            column
+            for column, state in enumerate(problem.states)
+            if not state.finite and not problem.denominators[column]
+        ]
+
+    def inputs(self, stage: Any, columns: Sequence[Any] | Floats) -> dict[str, Any]:
+        return self.problem.values(stage, columns) | {name: ends[stage] for name, ends in self.ends.items()}
+
+    @cached_property
+    def plain(self) -> Kernel:
+        typical = self.problem.typical
+        margins = [
+            side * (self.next[column] - end) + SLACK * float(typical[column]) * (column in self.drifting)
+            for column, side, end in self.walls
+        ]
+        rounding = {name: last_place(variable(name)) for name in self.problem.names}
+        for constraint in self.constraints:
+            (error,) = error_bounds([constraint.expr], rounding) if constraint.equality else [ZERO]
+            margins.append(1024 * error - abs(constraint.expr) if constraint.equality else constraint.expr)
+        return Kernel([*self.next, self.cost, *margins])
+
+    @cached_property
+    def _errors(self) -> dict[str, Node]:
+        problem = self.problem
+        errors = {name: last_place(variable(name)) for name in [*problem.stated.series, *problem.names]}
+        errors |= {state.name: variable(error_name(state.name)) for state in problem.states if not state.finite}
+        return {name: error for name, error in errors.items() if name not in problem.exact_names}
+
+    @cached_property
+    def _chained(self) -> list[tuple[Node, Node, Any]]:
+        return state_error_bounds(self.next, self._errors, {self.problem.names[column] for column in self.drifting})
+
+    @cached_property
+    def drift_matrix(self) -> list[Node] | None:
+        """How the drifting states' errors pass to the next stage, row by row, if that is the same for every move."""
+        names = [self.problem.names[column] for column in self.drifting]
+        slopes = [self._chained[column][2].get(name, ZERO) for column in self.drifting for name in names]
+        return (
+            slopes if len(names) > 1 and all(slope.names.isdisjoint(self.problem.names) for slope in slopes) else None
+        )
+
+    @cached_property
+    def bounded(self) -> Kernel:
+        errors = [chained[0] + TINY * (column in self.drifting) for column, chained in enumerate(self._chained)]
+        # An integrator that surely leaves the domain of a root or a logarithm makes no move.
+        inner = _reached([state.next.expr for state in self.states if state.integrated])
+        tests = [(one.expr, one.equality) for one in self.constraints]
+        tests += [(node.args[0], False) for node in inner if node.op in ("sqrt", "log")]
+        cost_error, *doubts = error_bounds([self.cost, *(expr for expr, _ in tests)], self._errors)
+        margins = [side * (self.next[column] - end) + errors[column] for column, side, end in self.walls]
+        margins += [
+            doubt - abs(expr) if is_equality else expr + doubt
+            for (expr, is_equality), doubt in zip(tests, doubts, strict=True)
+        ]
+        fresh = [self._chained[column][1] for column in self.drifting] if self.states and self.drift_matrix else []
+        low = self.cost if cost_error is ZERO else self.cost - (cost_error + last_place(self.cost))
+        return Kernel([*self.next, *errors, low, *fresh, *margins])
+
+
+_STAGES: WeakKeyDictionary[Problem, dict[bool, Stage]] = WeakKeyDictionary()
+
+
+def stage_of(problem: Problem, terminal: bool = False) -> Stage:
+    known = _STAGES.setdefault(problem, {})
+    if terminal not in known:
+        known[terminal] = Stage(problem, terminal)
+    return known[terminal]
+
+
+def transition(problem: Problem, stage: Any, columns: Sequence[Any] | Floats, terminal: bool = False) -> Transition:
+    """In plain floats; a point where a formula is undefined is infeasible.
+
+    `stage` is one stage, or an array with a stage for each point. At t = N there are no next states.
+    """
+    layout = stage_of(problem, terminal)
+    count = len(layout.states)
+    feasible = np.ones(np.broadcast_shapes(np.shape(stage), *map(np.shape, columns)), bool)
+    with np.errstate(all="ignore"):
+        found = layout.plain(layout.inputs(stage, columns))
+        states, cost = found[:count], found[count]
+        for margin in found[count + 1 :]:
+            feasible &= margin >= 0
+        feasible &= np.isfinite(sum(states, cost))
+        for column in layout.on_sets:
+            states[column], matched = settle_on_set(problem.states[column], stage + 1, states[column])
+            feasible &= matched
+    return Transition(states, cost, feasible)
+
+
+def _pairs(states: Floats, choices: Floats) -> tuple[Any, Any, tuple[int, int]]:
+    """Indices that spread states and choices over a grid. NumPy is fastest along the last axis, so the longer list goes there."""
+    along, across = (slice(None), None, slice(None)), (slice(None), slice(None), None)
+    if states.shape[1] >= choices.shape[1]:
+        return along, across, (choices.shape[1], states.shape[1])
+    return across, along, (states.shape[1], choices.shape[1])
+
+
+def _chosen(flags: Flags, states: Floats, choices: Floats) -> tuple[Ints, Ints]:
+    first, second = np.nonzero(flags)
+    return (second, first) if states.shape[1] >= choices.shape[1] else (first, second)
+
+
+def _gathered(values: Sequence[Any], flags: Flags, count: int) -> Floats:
+    gathered = np.empty((len(values), count))
+    for row, value in zip(gathered, values, strict=True):
+        if count == flags.size:
+            row.reshape(flags.shape)[:] = value
+        else:
+            row[:] = np.broadcast_to(value, flags.shape)[flags]
+    return gathered
+
+
 def moves(problem: Problem, stage: int, states: Floats, choices: Floats) -> Moves:
-    shape = states.shape[1], choices.shape[1]
-    # NumPy is fastest along the last axis, so the longer list goes there.
-    states_last = shape[0] >= shape[1]
-    grid = (states[:, None, :], choices[:, :, None]) if states_last else (states[:, :, None], choices[:, None, :])
-    step = transition(problem, stage, [*grid[0], *grid[1]])
-    feasible = np.broadcast_to(step.feasible, shape[::-1] if states_last else shape)
-    pairs = np.nonzero(feasible)
-    origin, choice = pairs[::-1] if states_last else pairs
-    gathered = np.empty((len(step.states) + 1, len(origin)))
-    for row, value in zip(gathered, (*step.states, step.cost), strict=True):
-        row[:] = np.broadcast_to(value, feasible.shape)[feasible]
+    for_states, for_choices, shape = _pairs(states, choices)
+    step = transition(problem, stage, [*states[for_states], *choices[for_choices]])
+    feasible = np.broadcast_to(step.feasible, shape)
+    origin, choice = _chosen(feasible, states, choices)
+    gathered = _gathered([*step.states, step.cost], feasible, len(origin))
     return Moves(origin, choice, gathered[:-1], gathered[-1])
 
 
+def bounded_moves(problem: Problem, stage: int, states: Floats, errors: Floats, choices: Floats) -> BoundedMoves:
+    """For exact states within `errors` of `states`. Doubt keeps a move."""
+    layout, count = stage_of(problem), problem.state_count
+    for_states, for_choices, shape = _pairs(states, choices)
+    inputs = layout.inputs(stage, [*states[for_states], *choices[for_choices]])
+    inputs.update(zip(map(error_name, problem.names), errors[for_states], strict=False))
+    first_margin = 2 * count + 1 + (len(layout.drifting) if layout.drift_matrix else 0)
+    with np.errstate(all="ignore"):
+        found = layout.bounded(inputs)
+        refused, checksum = np.zeros(shape, bool), sum(found[:first_margin])
+        for margin in found[first_margin:]:
+            refused |= margin < 0
+            checksum = checksum + np.minimum(margin, 0)
+        known = np.broadcast_to(np.isfinite(checksum), shape)
+        for column in layout.on_sets:
+            found[column], is_off, is_alone = possible_member(
+                problem.states[column], stage + 1, found[column], found[count + column]
+            )
+            refused |= is_off
+            known = known & is_alone
+        for column in np.flatnonzero(problem.finite[:count]):
+            known = known if column in layout.on_sets else known & (found[count + column] < 0.5)
+            found[count + column] = 0.0
+    kept = known & ~refused
+    origin, choice = _chosen(kept, states, choices)
+    gathered = _gathered(found[:first_margin], kept, len(origin))
+    fresh = gathered[2 * count + 1 :].max(axis=1, initial=0)
+    lost = _chosen(~(known | refused), states, choices)
+    return BoundedMoves(
+        origin, choice, gathered[:count], gathered[count : 2 * count], gathered[2 * count], *lost, fresh
+    )
+
+
 def terminal_costs(problem: Problem, states: Floats) -> Floats:
-    """Infinite where a terminal constraint fails."""
+    """In plain floats; infinite where a terminal constraint fails."""
     step = transition(problem, problem.horizon, states, terminal=True)
     return np.broadcast_to(np.where(step.feasible, step.cost, np.inf), states.shape[1:])
+
+
+def terminal_lows(problem: Problem, states: Floats, errors: Floats) -> Floats:
+    """At most the exact terminal costs: infinite where a constraint surely fails, and minus infinity if nothing is known."""
+    inputs = problem.values(problem.horizon, states)
+    inputs.update(zip(map(error_name, problem.names), errors, strict=False))
+    with np.errstate(all="ignore"):
+        low, *margins = stage_of(problem, terminal=True).bounded(inputs)
+        low = np.where(np.isfinite(low), low, -np.inf)
+        for margin in margins:
+            low = np.where(margin < 0, np.inf, low)
+    return np.broadcast_to(low, states.shape[1:])

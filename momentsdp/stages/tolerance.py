@@ -1,0 +1,98 @@
+"""How far a plan with continuous controls may miss a constraint. Nothing here grows with the plan's own size."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from momentsdp.algebra.affine import linear_terms
+from momentsdp.arithmetic.floats import evaluate
+from momentsdp.arithmetic.nodes import ONE, ZERO
+from momentsdp.arithmetic.rounding import error_name, evaluate_with_error
+from momentsdp.arrays import Floats, Ints
+from momentsdp.model.statement import Constraint, Interval, Variable
+from momentsdp.resources import Clock
+from momentsdp.stages.envelope import NoPlan, reach_of
+from momentsdp.stages.problem import Box, Problem
+
+# A variable's play: this share of its span up to a span of 1, a far smaller share of any span, and a few last places.
+PLAY, WIDE_PLAY, LAST_PLACES = 1e-9, 1e-12, 4
+
+
+class Tolerance:
+    """A miss is allowed if moving each continuous variable by its play explains it, and it is tiny beside the data."""
+
+    def __init__(self, problem: Problem, clock: Clock) -> None:
+        self.problem, self._clock = problem, clock
+
+    @cached_property
+    def box(self) -> Box:
+        try:
+            return reach_of(self.problem, self._clock).box
+        except NoPlan:
+            return self.problem.declared_box()
+
+    @cached_property
+    def play(self) -> Floats:
+        """For each column; 0 for a finite one."""
+        problem = self.problem
+        span = np.minimum(self.box.upper.max(axis=1) - self.box.lower.min(axis=1), problem.extreme)
+        size = np.minimum(span, problem.typical)
+        play = PLAY * np.minimum(size, 1) + WIDE_PLAY * size + LAST_PLACES * np.spacing(problem.typical)
+        return play * ~problem.finite
+
+    def for_domain(self, variable: Variable, stage: int, column: int) -> float:
+        """A finite state has the play of the continuous variables that move it."""
+        if not variable.finite:
+            return float(self.play[column])
+        movers = [self.problem.column_of.get(name) for name in self.problem.stated.states[column].next.expr.names]
+        return float(sum(self.play[mover] for mover in movers if mover is not None))
+
+    def for_constraint(self, constraint: Constraint, stages: Ints, columns: Floats) -> Floats:
+        """`columns` are the plan's values at these stages."""
+        problem = self.problem
+        moving = [
+            name for name in constraint.expr.names if name in problem.column_of and self.play[problem.column_of[name]]
+        ]
+        if not moving:
+            return np.zeros(len(stages))
+        values = problem.values(stages, columns)
+        for name in moving:
+            column = problem.column_of[name]
+            values[error_name(name)] = self.play[column]
+        explained = np.nan_to_num(evaluate_with_error(constraint.expr, values, problem.exact_names)[1], posinf=0)
+        data = self.data_size(constraint, stages)
+        # With no data to go by, the plan's own size must not widen the test through the rounding of its terms.
+        usual = problem.values(stages, problem.extreme) | {name: values[name] for name in map(error_name, moving)}
+        widest = 1e3 * np.nan_to_num(evaluate_with_error(constraint.expr, usual)[1], nan=np.inf)
+        return np.minimum(explained, np.where(data > 0, PLAY * data, widest))
+
+    def data_size(self, constraint: Constraint, stages: Ints) -> Floats:
+        """The size of the terms that hold no variable."""
+        (terms,) = linear_terms([constraint.expr], self.problem.names)
+        size = np.abs(evaluate(terms.get(ONE, ZERO), self.problem.data(stages)))
+        return np.broadcast_to(np.nan_to_num(size), stages.shape)
+
+
+class StatedTolerance(Tolerance):
+    """A share of the larger of 1 and each rule's own scale, as other solvers' plans need.
+
+    The scale is the size of the rule's data, or how far its value can vary if that is less.
+    """
+
+    def __init__(self, problem: Problem, clock: Clock, share: float) -> None:
+        super().__init__(problem, clock)
+        self.share = share
+
+    def for_domain(self, variable: Variable, stage: int, column: int) -> float:
+        domain, scale = variable.domain, 0.0
+        if isinstance(domain, Interval) and not domain.integer:
+            ends = [abs(end) for end in (domain.lower[stage], domain.upper[stage]) if np.isfinite(end)]
+            scale = min(max(ends, default=0), self.box.upper[column].max() - self.box.lower[column].min())
+        return self.share * max(scale, 1)
+
+    def for_constraint(self, constraint: Constraint, stages: Ints, columns: Floats) -> Any:
+        if not self.problem.unknowns.occur_in(constraint.expr):
+            return np.zeros(len(stages))
+        low, high = self.problem.boxes(self.box, stages).range_of(constraint.expr)
+        return self.share * np.maximum(np.minimum(self.data_size(constraint, stages), high - low), 1)
