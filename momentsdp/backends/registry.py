@@ -1,7 +1,11 @@
 """Find a solver by name, and run it on a program with the objective scaled."""
 
 import math
+import time
+from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +14,7 @@ from momentsdp.backends.base import Limits, Solver
 from momentsdp.backends.clarabel import Clarabel
 from momentsdp.backends.highs import Highs
 from momentsdp.backends.isolation import run_isolated
+from momentsdp.backends.native import prints_to_stderr
 from momentsdp.backends.picos import SDP_SOLVERS, Picos
 from momentsdp.backends.programs import Csdp, Dsdp, ExternalProgram, Sdpa
 from momentsdp.conic.diagonalisation import diagonal_form
@@ -28,17 +33,33 @@ LARGEST_FOR_VERTEX = 500_000
 FEWEST_TO_DIAGONALISE = 200
 
 
-def find_solver(name: str) -> Solver | None:
-    """The installed solver of that name; None for "auto"."""
+def find_solver(name: str, options: Mapping[str, Any] | None = None) -> Solver | None:
+    """The installed solver of that name, which must take the options; None where "auto" is free to choose."""
     if name == "auto":
-        return None
+        return _solver_that_takes(options) if options else None
     known = {**SOLVERS, "picos": Picos()}
     if name not in known:
         hint = suggestion(str(name), known) or f" The solvers are auto, {', '.join(known)}."
         raise OptionError(f"solver: unknown solver {quote(name)}.{hint}")
     if not known[name].installed():
         raise SolverError(f"the solver {name} is not installed. To install it: {known[name].how_to_install}")
+    if options:
+        known[name].check_options(options)
     return known[name]
+
+
+def _solver_that_takes(options: Mapping[str, Any]) -> Solver | None:
+    """Options are written for one solver, so they choose it, unless both built-in solvers take them."""
+    takers, objections = [], []
+    for solver in (SOLVERS["clarabel"], SOLVERS["highs"]):
+        try:
+            solver.check_options(options)
+            takers.append(solver)
+        except OptionError as error:
+            objections.append(str(error))
+    if not takers:
+        raise OptionError(f"{' '.join(objections)} Name the solver that the options are for with --solver.")
+    return takers[0] if len(takers) == 1 else None
 
 
 def solve_program(program: ConicProgram, name: str, limits: Limits, slow: bool = False) -> ConicSolution:
@@ -46,11 +67,12 @@ def solve_program(program: ConicProgram, name: str, limits: Limits, slow: bool =
     is_small_lp = len(program.blocks) == 0 and program.variables <= (
         LARGEST_FOR_VERTEX if limits.prefer_vertex else LARGEST_FOR_SIMPLEX
     )
-    solver = find_solver(name) or SOLVERS["highs" if is_small_lp else "clarabel"]
+    solver = find_solver(name, limits.options) or SOLVERS["highs" if is_small_lp else "clarabel"]
     if reason := solver.refusal(program):
         raise SolverError(f"{solver.name} cannot take this relaxation: {reason}")
     if limits.seconds <= 0:
-        return ConicSolution("failed", None, None, solver.name, "stopped at the time limit")
+        return solver.out_of_time()
+    began = time.monotonic()
     scale = cost_scale(program)
     rewrite = Rewrite(replace(program, cost=program.cost / scale, constant=program.constant / scale))
     if program.variables == 0 or len(program.offset) == 0:
@@ -59,11 +81,12 @@ def solve_program(program: ConicProgram, name: str, limits: Limits, slow: bool =
         rewrite = diagonal_form(rewrite.program)
         # With most blocks gone an iteration is quick, and only a deadline calls for a child process.
         slow &= 2 * len(rewrite.program.blocks) > len(program.blocks) or math.isfinite(limits.seconds)
-    may_overrun = slow or (not solver.keeps_time and math.isfinite(limits.seconds))
-    if may_overrun and not isinstance(solver, ExternalProgram):
+    limits = replace(limits, seconds=max(limits.seconds - (time.monotonic() - began), 0))
+    if (slow or solver.may_overrun(rewrite.program, limits)) and not isinstance(solver, ExternalProgram):
         solution = run_isolated(solver, rewrite.program, limits)
     else:
-        solution = solver.run(rewrite.program, limits)
+        with prints_to_stderr() if limits.options else nullcontext():  # an option may ask for a log
+            solution = solver.run(rewrite.program, limits)
     solution = rewrite.undo(replace(solution, x=_finite(solution.x), dual=_finite(solution.dual)))
     return replace(solution, dual=None if solution.dual is None else scale * solution.dual)
 
