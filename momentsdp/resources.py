@@ -6,9 +6,9 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-ASSUMED_MEMORY = 8 * 2**30
+GROUP_LIST, GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class TimeUp(Exception):
@@ -50,13 +50,29 @@ class Clock:
 def memory_budget() -> int:
     """Bytes that one step may plan to use: half of the tightest limit on this process."""
     if sys.platform == "win32":
-        return ASSUMED_MEMORY // 2
+        import psutil
+
+        return psutil.virtual_memory().total // 2
     import resource
 
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        limits.append(address_space)
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits) // 2
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    granted = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([physical, *(limit for limit in granted if limit != resource.RLIM_INFINITY), *_group_limits()]) // 2
+
+
+def _group_limits() -> Iterator[int]:
+    """Of this process's Linux control group and each one above it, in version 2 or 1."""
+    try:
+        memberships = GROUP_LIST.read_text(errors="replace").splitlines()
+    except OSError:
+        memberships = ["0::/"]
+    for membership in memberships:
+        controllers, _, group = membership.partition(":")[2].partition(":")
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, name = (GROUP_ROOT / controllers, "memory.limit_in_bytes") if controllers else (GROUP_ROOT, "memory.max")
+        path = PurePosixPath(group.lstrip("/"))
+        # A container lists the host's path but mounts only its own group, as the root.
+        for folder in (path, *path.parents):
+            with suppress(OSError, ValueError):
+                yield int((root / folder / name).read_text())

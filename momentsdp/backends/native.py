@@ -10,12 +10,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import lru_cache
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
 # Where a signal cannot break a wait (Windows, or one delivered to another thread), it is seen this soon.
 POLL_SECONDS = 0.1
 # After Ctrl-C, a call that was told to stop gets this long to do so.
 SECONDS_TO_STOP = 1.0
+CALLING_THREAD = "momentsdp-native"
 
 
 class SharedChange:
@@ -29,15 +30,16 @@ class SharedChange:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
+        thread = threading.get_ident()
         with self._lock:
             if not self.threads:
                 self._undo.enter_context(self._change())
-            self.threads.append(threading.get_ident())
+            self.threads.append(thread)
         try:
             yield
         finally:
             with self._lock:
-                self.threads.remove(threading.get_ident())
+                self.threads.remove(thread)
                 if not self.threads:
                     self._undo.close()
 
@@ -109,19 +111,20 @@ def prints_to_stderr() -> AbstractContextManager[None]:
 
 
 class _InThread:
-    """Takes the place of a warning filter's pattern, and matches every message of one thread."""
+    """Takes the place of a warning filter's pattern, and matches the messages of one thread."""
 
-    def __init__(self) -> None:
+    def __init__(self, beginning: str) -> None:
+        self._beginning = beginning
         self.thread: int | None = threading.get_ident()
 
-    def match(self, _: str) -> bool:
-        return threading.get_ident() == self.thread
+    def match(self, message: str) -> bool:
+        return threading.get_ident() == self.thread and message.startswith(self._beginning)
 
 
 @contextmanager
-def ignored_warnings(category: type[Warning] = Warning) -> Iterator[None]:
+def ignored_warnings(category: type[Warning] = Warning, beginning: str = "") -> Iterator[None]:
     """For this thread only. `warnings.catch_warnings` would restore another thread's filters for good."""
-    pattern = _InThread()
+    pattern = _InThread(beginning)
     entry: Any = ("ignore", pattern, category, None, 0)
     filters: Any = warnings.filters
     filters.insert(0, entry)
@@ -131,7 +134,7 @@ def ignored_warnings(category: type[Warning] = Warning) -> Iterator[None]:
         pattern.thread = None
         for holder in (filters, warnings.filters):
             with suppress(ValueError):
-                holder.remove(entry)
+                cast(list[Any], holder).remove(entry)
 
 
 @contextmanager
@@ -177,7 +180,7 @@ def call_in_thread(call: Callable[[threading.Event], Any]) -> Any:
             done.set()
 
     try:
-        threading.Thread(target=work, daemon=True).start()
+        threading.Thread(target=work, name=CALLING_THREAD, daemon=True).start()
         while not done.wait(POLL_SECONDS):
             pass
     finally:

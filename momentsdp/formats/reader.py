@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
@@ -118,8 +117,8 @@ class LineReader:
     def _table(self, chunk: list[str], width: int, what: str) -> tuple[Floats, Ints]:
         numbers = self.line + 1 + np.arange(len(chunk))
         try:
-            with warnings.catch_warnings(action="ignore"):
-                table = np.loadtxt(chunk, ndmin=2, comments=None)
+            # NumPy warns of a chunk with no numbers.
+            table = np.loadtxt(chunk, ndmin=2, comments=None) if any(map(str.strip, chunk)) else np.zeros(0)
             if table.shape == (len(chunk), width) and np.isfinite(table).all():
                 return table, numbers
         except ValueError:

@@ -2,11 +2,11 @@
 
 import io
 import textwrap
-import warnings
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from momentsdp.backends.native import ignored_warnings
 from momentsdp.errors import OptionError, quote
 from momentsdp.textio.atomic import PathLike, replacing, require_writable
 from momentsdp.textio.text import printable
@@ -43,7 +43,6 @@ def picture_format(path: PathLike) -> str:
 def saved(figure: Figure, path: PathLike | None) -> Figure:
     if path is not None:
         suffix = picture_format(path)
-        with replacing(path) as stream, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+        with replacing(path) as stream, ignored_warnings(UserWarning, beginning="Glyph "):
             figure.savefig(stream, format=suffix)
     return figure

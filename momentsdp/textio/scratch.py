@@ -2,12 +2,15 @@
 
 import shutil
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from secrets import token_hex
 
 _in_use: set[Path] = set()
+unbroken = threading.RLock()
+"""Held while a lasting file is half written: take it before ending the process from another thread."""
 
 
 @contextmanager
