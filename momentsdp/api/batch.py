@@ -3,17 +3,18 @@
 import hashlib
 import json
 import os
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
+from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from momentsdp.api.solve import solve
+from momentsdp.backends.native import POLL_SECONDS, ignored_warnings
 from momentsdp.backends.registry import find_solver
+from momentsdp.backends.workers import core_count, worker_pool
 from momentsdp.errors import InputWarning, ModelError, MomentSDPError, OptionError, quote, suggestion
 from momentsdp.model.document import to_document
 from momentsdp.model.loading import from_document, load
@@ -26,6 +27,10 @@ from momentsdp.textio.spreadsheet import header_key, read_sheet
 Record = dict[str, Any]
 Rows = Iterable[Mapping[str, Any]] | PathLike
 ERROR = "error"
+CANCELLED = "the executor dropped the job: it was shut down, or its scheduler was lost"
+UNANSWERED = (ERROR, "unknown")
+# These are in every job's key. Any other option enters it only when it is set, so that stored keys stay valid.
+ALWAYS_IN_KEY = ("relaxation", "order", "form", "solver", "gap", "time_limit", "all_plans", "max_plans")
 
 
 @dataclass(frozen=True)
@@ -55,31 +60,42 @@ def batch(
     """
     for name in options.keys() - Options.__dataclass_fields__.keys():
         raise OptionError(f"unknown option {quote(name)}.{suggestion(name, Options.__dataclass_fields__)}")
-    settings = asdict(Options(**options))
-    find_solver(settings["solver"])
+    checked, defaults = Options(**options), asdict(Options())
+    find_solver(checked.solver, checked.solver_options)
+    settings = {
+        name: value for name, value in asdict(checked).items() if name in ALWAYS_IN_KEY or value != defaults[name]
+    }
     if workers is not None:
         require_number("workers", workers, 1, 4096, whole=True)
     models = [models] if isinstance(models, Model | str | os.PathLike) else models
     rows = rows if rows is None or isinstance(rows, str | os.PathLike) else list(rows)
-    jobs = [job for model in models for job in _jobs(model, rows, settings)]
+    jobs = [job for model in models for job in _jobs(model, rows, _deciding(settings))]
     with ExitStack() as stack:
         journal = None if output is None else stack.enter_context(Journal(Path(output), key="job"))
-        records = {
-            key: record for key, record in (journal.records if journal else {}).items() if record.get("status") != ERROR
-        }
+        stored = journal.records if journal else {}
+        records = {key: record for key, record in stored.items() if record.get("status", ERROR) not in UNANSWERED}
         waiting = {job.heading["job"]: job for job in jobs if job.heading["job"] not in records}
         finished = (
             _on_executor(executor, waiting.values(), settings)
             if executor
             else _locally(list(waiting.values()), settings, workers)
         )
-        for record in finished:
+        for record in stack.enter_context(closing(finished)):  # an error here must end the workers
             records[record["job"]] = record
             if journal:
                 journal.append(record)
             if on_result:
                 on_result(record)
     return [records[job.heading["job"]] for job in jobs]
+
+
+def _deciding(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that an answer depends on."""
+    return {
+        name: dict(sorted(value.items())) if name == "solver_options" else value
+        for name, value in settings.items()
+        if name != "threads"
+    }
 
 
 def _jobs(given: Model | PathLike, rows: Any, settings: dict[str, Any]) -> Iterator[Job]:
@@ -138,7 +154,7 @@ def _run(job: Job, settings: dict[str, Any]) -> Record:
     if job.document is None:
         return _failure(job, job.fault)
     try:
-        with warnings.catch_warnings(action="ignore", category=InputWarning):  # the submitter has seen them
+        with ignored_warnings(InputWarning):  # the submitter has seen them
             result = solve(from_document(job.document, Path()), **settings)
     except MomentSDPError as error:
         return _failure(job, str(error))
@@ -152,7 +168,7 @@ def _on_executor(
     settings: dict[str, Any],
     at_once: int = 1000,
     lost: list[Job] | None = None,
-) -> Iterator[Record]:
+) -> Generator[Record, None, None]:
     """With `lost`, stop when the executor breaks, and leave there the jobs that it was running."""
     queue = iter(jobs)
     running: dict[Future[Record], Job] = {}
@@ -162,8 +178,9 @@ def _on_executor(
                 running[_submitted(executor, job, settings)] = job
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                job, error = running.pop(future), future.exception()
+            for future in _ended(running):
+                job = running.pop(future)
+                error = CancelledError(CANCELLED) if future.cancelled() else future.exception()
                 if isinstance(error, BrokenExecutor) and lost is not None:
                     lost.append(job)
                 else:
@@ -173,31 +190,32 @@ def _on_executor(
             future.cancel()
 
 
+def _ended(futures: Collection[Future[Record]]) -> list[Future[Record]]:
+    """`wait` alone sleeps through a cancellation that the executor never reports."""
+    wait(futures, POLL_SECONDS, FIRST_COMPLETED)
+    return [future for future in futures if future.done()]
+
+
 def _submitted(executor: Executor, job: Job, settings: dict[str, Any]) -> Future[Record]:
     try:
         return executor.submit(_run, job, settings)
-    except BrokenExecutor as error:
+    except Exception as error:  # each executor has its own kinds for being broken or closed
         failed: Future[Record] = Future()
         failed.set_exception(error)
         return failed
 
 
-def _locally(jobs: Sequence[Job], settings: dict[str, Any], workers: int | None) -> Iterator[Record]:
+def _locally(jobs: Sequence[Job], settings: dict[str, Any], workers: int | None) -> Generator[Record, None, None]:
     """A worker that dies breaks its whole pool, so the jobs that were running are each tried alone."""
-    import loky
 
     def pooled(queue: Iterable[Job], size: int, lost: list[Job] | None) -> Iterator[Record]:
-        # Unlike the standard pool, loky's needs neither a fork nor a __main__ guard in the user's script.
-        pool = loky.ProcessPoolExecutor(size, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
-        try:
+        with worker_pool(size) as pool:
             yield from _on_executor(pool, queue, settings, size, lost)
-        finally:
-            pool.shutdown(kill_workers=True)
 
     queue = iter(jobs)
     while jobs:
         lost: list[Job] = []
-        yield from pooled(queue, min(workers or loky.cpu_count(), len(jobs)), lost)
+        yield from pooled(queue, min(workers or core_count(), len(jobs)), lost)
         for job in lost:
             yield from pooled([job], 1, None)
         if not lost:

@@ -15,7 +15,7 @@ from momentsdp.backends.native import call_in_thread
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.solution import ConicSolution
 
-SETTINGS = {
+SETTINGS: dict[str, Any] = {
     "output_flag": False,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-10,
@@ -136,10 +136,12 @@ def _simplex(
     )
     if loaded == highspy.HighsStatus.kError:
         return _Answer("kModelError", "a coefficient is out of its range")
-    highs.setOptionValue("time_limit", max(min(deadline - time.monotonic(), highs.getOptionValue("time_limit")[1]), 0.0))
+    highs.setOptionValue(
+        "time_limit", max(min(deadline - time.monotonic(), highs.getOptionValue("time_limit")[1]), 0.0)
+    )
     if len(general) >= FEWEST_ROWS_TO_WATCH:
         for moment in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
-            moment.subscribe(lambda event: stop.is_set() and event.interrupt())
+            moment.subscribe(lambda event: event.interrupt(stop.is_set()))
     highs.run()
     status = highs.getModelStatus()
     words, solution = highs.modelStatusToString(status), highs.getSolution()

@@ -174,7 +174,7 @@ class Picos(Solver):
         problem = to_picos(padded)
         # Left to itself, PICOS would pick an installed MOSEK even without a licence.
         backend = self.backend or "cvxopt"
-        options = {
+        options: dict[str, Any] = {
             "solver": backend,
             "primals": None,
             "apply_solution": False,
