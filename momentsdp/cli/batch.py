@@ -12,7 +12,6 @@ from momentsdp.cli import options as shared
 from momentsdp.cli import terminal
 from momentsdp.errors import OptionError, quote
 from momentsdp.reports.tables import number
-from momentsdp.textio.text import printable
 
 CONNECT_SECONDS = 10
 
@@ -53,6 +52,8 @@ def _with_settings(path: str, settings: tuple[str, ...]) -> Any:
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
 @shared.search_options
 @shared.relaxation_options
+@shared.threads_option
+@shared.solver_option
 @shared.set_option
 @shared.json_option
 def batch(
@@ -69,14 +70,18 @@ def batch(
             terminal.print_json(record)
         detail = record["message"] if record["status"] == "error" else number(record["objective"])
         row = f", row {record['row']}" if record["row"] else ""
-        click.echo(printable(f"{record['model']}{row}: {record['status']}: {detail}"), err=True)
+        terminal.remark(f"{record['model']}{row}: {record['status']}: {detail}")
 
     with _executor(scheduler) as executor:
         jobs = [_with_settings(path, settings) for path in models] if settings else models
-        records = ms.batch(jobs, executor=executor, on_result=report, **options)
-    if as_json:
-        terminal.print_json({"results": records})
-    elif not streaming:
-        rows = [(one["model"], str(one["row"] or ""), one["status"], number(one.get("objective"))) for one in records]
-        terminal.print_rows([("model", "row", "status", "objective"), *rows])
+        try:
+            records = ms.batch(jobs, executor=executor, on_result=report, **shared.given(options))
+        except terminal.OutputClosed:  # nobody would get the remaining results
+            return terminal.NO_ANSWER
+    rows = [(one["model"], str(one["row"] or ""), one["status"], number(one.get("objective"))) for one in records]
+    with suppress(terminal.OutputClosed):
+        if as_json:
+            terminal.print_json({"results": records})
+        elif not streaming:
+            terminal.print_rows([("model", "row", "status", "objective"), *rows])
     return 4 if any(terminal.EXIT_STATUS.get(one["status"]) == 4 for one in records) else 0

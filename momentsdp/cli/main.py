@@ -1,24 +1,28 @@
-"""The commands, and the one place where errors become messages and exit statuses."""
+"""The commands."""
 
 import io
 import sys
+import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import click
 
 import momentsdp as ms
+from momentsdp.backends.native import CALLING_THREAD, prints_to_stderr
 from momentsdp.cli import options as shared
 from momentsdp.cli import terminal
+from momentsdp.cli.answers import Destination, answer_bound, answer_solve
 from momentsdp.cli.batch import batch
+from momentsdp.cli.watchdog import Watchdog
 from momentsdp.examples import example_names, example_path
 from momentsdp.options import Options
 from momentsdp.reports.tables import size_summary
 from momentsdp.textio.atomic import require_writable
-from momentsdp.textio.text import printable
-
-BAD_INPUT, NO_ANSWER = 2, 4
+from momentsdp.textio.scratch import remove_all_scratch
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -32,33 +36,33 @@ def commands() -> None:
     """
 
 
-def _answer(run: Callable[..., "ms.Result"], as_json: bool, output: str | None, plot: str | None) -> int:
-    if output is not None:
-        require_writable(output)
-    if plot is not None:
-        from momentsdp.reports.figures import picture_format
-
-        picture_format(plot)
-    with terminal.progress_line() as progress:
-        result = run(progress=progress)
-    (terminal.print_json if as_json else terminal.print_solved)(result.to_dict())
-    if output is not None and result.plan is not None:
-        result.to_csv(output)
-    if plot is not None:
-        result.plot(plot)
-    return terminal.EXIT_STATUS.get(result.status, 0)
-
-
 @commands.command()
 @shared.search_options
 @shared.plan_options
+@click.option("--start", metavar="PLAN.csv", help="Begin from this plan; an infeasible one is a hint.")
+@click.option("-v", "--verbose", is_flag=True, help="Report each step on standard error.")
+@shared.threads_option
+@shared.solver_option
 @shared.model_options
+@click.pass_obj
 def solve(
-    model: str, settings: tuple[str, ...], as_json: bool, output: str | None, plot: str | None, **options: Any
+    watchdog: Watchdog,
+    model: str,
+    settings: tuple[str, ...],
+    as_json: bool,
+    output: str | None,
+    plot: str | None,
+    start: str | None,
+    verbose: bool,
+    **options: Any,
 ) -> int:
     """Find the best plan, its cost and a bound."""
-    loaded = shared.load_model(model, settings)
-    return _answer(lambda progress: ms.solve(loaded, progress=progress, **options), as_json, output, plot)
+    return answer_solve(
+        lambda: partial(ms.solve, shared.load_model(model, settings), **shared.given(options | {"start": start})),
+        Options(**shared.given(options)),
+        Destination(as_json, output, plot, verbose),
+        watchdog,
+    )
 
 
 @commands.command()
@@ -67,28 +71,53 @@ def solve(
 @shared.search_options
 @shared.plan_options
 @shared.json_option
-def recover(file: str, solution: str, as_json: bool, output: str | None, plot: str | None, **options: Any) -> int:
+@click.pass_obj
+def recover(
+    watchdog: Watchdog, file: str, solution: str, as_json: bool, output: str | None, plot: str | None, **options: Any
+) -> int:
     """Get a plan from an outside solver's SOLUTION of an exported FILE."""
-    return _answer(lambda progress: ms.recover(file, solution, progress=progress, **options), as_json, output, plot)
+    destination = Destination(as_json, output, plot)
+    return answer_solve(
+        lambda: partial(ms.recover, file, solution, **options), Options(**options), destination, watchdog
+    )
+
+
+@commands.command()
+@click.argument("model")
+@click.argument("plan", metavar="PLAN.csv")
+@click.option(
+    "--tolerance",
+    type=float,
+    default=1e-6,
+    show_default=True,
+    help="Relative violation that continuous decisions may have.",
+)
+@shared.set_option
+@shared.json_option
+def check(model: str, plan: str, tolerance: float, settings: tuple[str, ...], as_json: bool) -> int:
+    """Replay any plan: its cost, or each thing that it breaks."""
+    record = ms.check(shared.load_model(model, settings), plan, tolerance=tolerance).to_dict()
+    with suppress(terminal.OutputClosed):
+        (terminal.print_json if as_json else terminal.print_checked)(record)
+    return terminal.EXIT_STATUS.get(record["status"], 0)
 
 
 @commands.command()
 @shared.model_options
+@shared.solver_option
 @shared.time_option
-def bound(model: str, settings: tuple[str, ...], as_json: bool, **options: Any) -> int:
+@click.pass_obj
+def bound(watchdog: Watchdog, model: str, settings: tuple[str, ...], as_json: bool, **options: Any) -> int:
     """Solve the relaxation alone."""
-    from momentsdp.api.sdp import bound as solve_bound
-
-    with terminal.progress_line():
-        result = solve_bound(shared.load_model(model, settings), Options(**options))
-    (terminal.print_json if as_json else terminal.print_bound)(result.to_dict())
-    if as_json and result.status in ("inaccurate", "failed"):
-        _complain("Warning", result.message)
-    return terminal.EXIT_STATUS.get(result.status, 0)
+    return answer_bound(
+        partial(shared.load_model, model, settings), Options(**shared.given(options)), as_json, watchdog
+    )
 
 
 def _relax(model: str, settings: tuple[str, ...], options: dict[str, Any]) -> tuple["ms.SDP", dict[str, Any]]:
-    sdp = ms.relax(shared.load_model(model, settings), options["relaxation"], options["form"], options["order"])
+    keywords = shared.given({name: options[name] for name in ("form", "order", "sparsity")})
+    with prints_to_stderr():
+        sdp = ms.relax(shared.load_model(model, settings), options["relaxation"], **keywords)
     return sdp, {"kind": sdp.kind, "order": sdp.order, "form": sdp.form, "sizes": sdp.sizes}
 
 
@@ -107,6 +136,7 @@ def export(model: str, output: str, settings: tuple[str, ...], as_json: bool, **
 
     format_of(output)
     require_writable(output)
+    require_writable(map_path(output))
     sdp, description = _relax(model, settings, options)
     sdp.write(output)
     files = {"file": output, "map": str(map_path(output))}
@@ -124,13 +154,14 @@ def explain(
     model: str, latex: bool, plot: str | None, settings: tuple[str, ...], as_json: bool, **options: Any
 ) -> None:
     """Show the three steps for this model, and the sizes of the SDP."""
+    Destination(as_json, plot=plot).check()
     sdp, description = _relax(model, settings, options)
     if plot is not None:
         sdp.plot(plot)
     if as_json:
         terminal.print_json({**description, "text": sdp.explain(latex)})
     else:
-        click.echo(sdp.explain(latex), nl=False)
+        terminal.echo(sdp.explain(latex), end="")
 
 
 @commands.command()
@@ -171,7 +202,7 @@ def example(name: str | None, as_json: bool) -> None:
     """List the bundled models, or print one."""
     if name is not None:
         text = example_path(name).read_text("utf-8")
-        terminal.print_json({"name": name, "text": text}) if as_json else click.echo(text, nl=False)
+        terminal.print_json({"name": name, "text": text}) if as_json else terminal.echo(text, end="")
         return
     headlines = {one: example_path(one).read_text("utf-8").partition("\n")[0].lstrip("# ") for one in example_names()}
     terminal.print_json({"examples": headlines}) if as_json else terminal.print_rows(list(headlines.items()))
@@ -180,29 +211,28 @@ def example(name: str | None, as_json: bool) -> None:
 commands.add_command(batch)
 
 
-def _complain(kind: str, message: object) -> None:
-    click.echo(f"{kind}: {printable(str(message))}", err=True)
+@terminal.reporting_errors
+def _run(arguments: Sequence[str] | None, watchdog: Watchdog) -> int:
+    with warnings.catch_warnings(action="default", category=ms.InputWarning):
+        warnings.showwarning = lambda message, *_, **__: terminal.complain("Warning", message)
+        return commands.main(arguments, "momentsdp", standalone_mode=False, obj=watchdog) or 0
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status."""
-    try:
-        with warnings.catch_warnings(action="default", category=ms.InputWarning):
-            warnings.showwarning = lambda message, *_, **__: _complain("Warning", message)
-            return commands.main(arguments, "momentsdp", standalone_mode=False) or 0
-    except click.ClickException as error:
-        error.show()
-        return BAD_INPUT
-    except ms.MomentSDPError as error:
-        _complain("Error", error)
-        return BAD_INPUT
-    except (click.Abort, MemoryError) as error:
-        _complain("Error", "out of memory" if isinstance(error, MemoryError) else "interrupted")
-        return NO_ANSWER
+    """Run one command and return its exit status. Signals are left to the caller."""
+    return _run(arguments, Watchdog())
 
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Greek name must not crash an ASCII console
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(run())
+    watchdog = Watchdog()
+    watchdog.start()
+    status = _run(None, watchdog)
+    watchdog.claim_output()
+    remove_all_scratch()
+    # Python cannot shut down cleanly under a native call that has not heeded the interrupt.
+    if any(thread.name == CALLING_THREAD and thread.is_alive() for thread in threading.enumerate()):
+        watchdog.end_now(status)
+    sys.exit(watchdog.exit_status(status))

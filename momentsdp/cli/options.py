@@ -1,18 +1,19 @@
 """Options that several commands share."""
 
-import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from momentsdp.errors import OptionError, quote
-from momentsdp.options import FORMS, RELAXATIONS
+from momentsdp.options import FORMS, RELAXATIONS, SPARSITIES
 
 if TYPE_CHECKING:
     from momentsdp.model.model import Model
 
 Decorator = Callable[[Any], Any]
+DEEPEST_LIST = 16
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -30,7 +31,7 @@ set_option = click.option(
     "settings",
     multiple=True,
     metavar="NAME=VALUE",
-    help="Change a parameter, table or initial state; 1,2,3 is a list.",
+    help="Change a parameter, table or initial state; 1,2,3 is a list and [[1,2],[3,4]] a matrix.",
 )
 time_option = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the best answer so far."
@@ -39,10 +40,20 @@ relaxation_options = _together(
     click.option("--relaxation", type=click.Choice(RELAXATIONS), default="auto", help="Which relaxation."),
     click.option("--order", type=int, metavar="D", help="Order of the joint relaxation."),
     click.option("--form", type=click.Choice(FORMS), help="Form of the marginal relaxation."),
+    click.option("--sparsity", type=click.Choice(SPARSITIES), help="How a stage's matrices are split."),
     click.option(
         "--solver", default="auto", metavar="NAME", help="auto, clarabel, highs, picos, picos:NAME, csdp, sdpa or dsdp."
     ),
 )
+solver_option = click.option(
+    "--solver-option",
+    "solver_options",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=lambda _context, _parameter, given: parse_solver_options(given),
+    help="Passed to the solver, under its own name for it.",
+)
+threads_option = click.option("--threads", type=int, metavar="N", help="For the search; by default all cores.")
 model_options = _together(click.argument("model"), relaxation_options, set_option, json_option)
 search_options = _together(
     click.option("--all", "all_plans", is_flag=True, help="List the tied plans, and count them."),
@@ -56,16 +67,59 @@ plan_options = _together(
 )
 
 
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """An option that was left out keeps the library's default."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
 def parse_settings(settings: tuple[str, ...]) -> dict[str, Any]:
+    """Values stay texts, which the model reads as expressions, in nested lists where there are commas or brackets."""
     values: dict[str, Any] = {}
     for setting in settings:
-        name, sign, text = (part.strip() for part in setting.partition("="))
-        if not (name and sign and text):
-            raise OptionError(f"--set: expected NAME=VALUE, not {quote(setting)}")
-        in_brackets = text.startswith("[") and text.endswith("]")
-        items = re.split(r",(?![^()]*\))", text[1:-1] if in_brackets else text)
-        values[name] = items if in_brackets or len(items) > 1 else text
+        name, text = _name_and_value("--set", setting)
+        items = _items(text, setting)
+        values[name] = items if len(items) > 1 else items[0]
     return values
+
+
+def parse_solver_options(settings: tuple[str, ...]) -> dict[str, Any] | None:
+    pairs = (_name_and_value("--solver-option", setting) for setting in settings)
+    return {name: _plain_value(text) for name, text in pairs} or None
+
+
+def _name_and_value(option: str, setting: str) -> tuple[str, str]:
+    name, sign, text = (part.strip() for part in setting.partition("="))
+    if not (name and sign and text):
+        raise OptionError(f"{option}: expected NAME=VALUE, not {quote(setting)}")
+    return name, text
+
+
+def _plain_value(text: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def _items(text: str, setting: str, level: int = 0) -> list[Any]:
+    """Split at the commas outside all brackets; an item that is one pair of square brackets is a list in turn."""
+    if level > DEEPEST_LIST:
+        raise OptionError(f"--set: {quote(setting)} is nested deeper than the limit of {DEEPEST_LIST} levels")
+    items: list[Any] = []
+    depth = start = closings = 0
+    for position, character in enumerate(text + ","):
+        depth += (character in "([") - (character in ")]")
+        closings += depth == 0 and character in ")]"
+        if depth < 0:
+            break
+        if character == "," and depth == 0:
+            item = text[start:position].strip()
+            is_list = item.startswith("[") and item.endswith("]") and closings == 1
+            items.append(_items(item[1:-1], setting, level + 1) if is_list else item)
+            start, closings = position + 1, 0
+    if depth != 0:
+        raise OptionError(f"--set: the brackets in {quote(setting)} do not match")
+    return items
 
 
 def load_model(path: str, settings: tuple[str, ...]) -> "Model":

@@ -1,0 +1,134 @@
+"""Run a solve under the watchdog, and hand over its answer, or the best one so far: to files first, then printed."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import momentsdp as ms
+from momentsdp.backends.native import prints_to_stderr
+from momentsdp.cli import terminal
+from momentsdp.cli.watchdog import INTERRUPTED, Watchdog
+from momentsdp.options import Options
+from momentsdp.textio.atomic import require_writable
+
+
+@dataclass(frozen=True)
+class Destination:
+    as_json: bool
+    output: str | None = None
+    plot: str | None = None
+    verbose: bool = False
+
+    def check(self) -> None:
+        if self.output is not None:
+            require_writable(self.output)
+        if self.plot is not None:
+            from momentsdp.reports.figures import picture_format
+
+            picture_format(self.plot)
+
+
+def answer_solve(
+    prepare: Callable[[], Callable[..., "ms.Result"]], options: Options, destination: Destination, watchdog: Watchdog
+) -> int:
+    """`prepare` loads what is needed, and returns a function of `time_limit` and `progress`."""
+    latest: Any = None
+    display = ExitStack()
+
+    def last_answer(cause: str) -> int:
+        display.close()
+        if latest is None:
+            return _deliver(_no_plan(options, cause, watchdog.elapsed), None, destination)
+        result = latest.result()
+        result = replace(result, message=f"{result.message.removesuffix(cause)} {cause}".strip())
+        return _deliver(result.to_dict(), result, destination)
+
+    def follow(progress: Any) -> None:
+        nonlocal latest
+        latest = progress
+        show(progress)
+
+    watchdog.expect(options.time_limit, terminal.reporting_errors(last_answer))
+    try:
+        destination.check()
+        display.enter_context(prints_to_stderr())
+        show = display.enter_context(terminal.log_lines() if destination.verbose else terminal.progress_line())
+        solve = prepare()
+        result = solve(time_limit=watchdog.time_left(options.time_limit), progress=follow)
+        watchdog.claim_output()
+    except KeyboardInterrupt:
+        watchdog.claim_output()
+        return last_answer(INTERRUPTED)
+    finally:
+        display.close()
+    return _deliver(result.to_dict(), result, destination)
+
+
+def answer_bound(load: Callable[[], "ms.Model"], options: Options, as_json: bool, watchdog: Watchdog) -> int:
+    display = ExitStack()
+
+    def deliver(record: dict[str, Any]) -> int:
+        display.close()
+        with suppress(terminal.OutputClosed):
+            (terminal.print_json if as_json else terminal.print_bound)(record)
+        if as_json and record["status"] in ("inaccurate", "failed"):
+            terminal.complain("Warning", record["message"])
+        return terminal.EXIT_STATUS.get(record["status"], 0)
+
+    def last_answer(cause: str) -> int:
+        return deliver(_no_bound(options, cause, watchdog.elapsed))
+
+    watchdog.expect(options.time_limit, terminal.reporting_errors(last_answer))
+    with display:
+        display.enter_context(prints_to_stderr())
+        display.enter_context(terminal.progress_line())
+        from momentsdp.api.sdp import bound
+
+        model = load()
+        result = bound(model, replace(options, time_limit=watchdog.time_left(options.time_limit)))
+        watchdog.claim_output()
+    return deliver(result.to_dict())
+
+
+def _deliver(record: dict[str, Any], result: "ms.Result | None", destination: Destination) -> int:
+    """Each of the three is tried whatever became of the others. The slow plot comes last."""
+    with ExitStack() as later:
+        if result is not None and destination.plot is not None:
+            later.callback(result.plot, destination.plot)
+        later.enter_context(suppress(terminal.OutputClosed))
+        later.callback(terminal.print_json if destination.as_json else terminal.print_solved, record)
+        if result is not None and result.plan is not None and destination.output is not None:
+            try:
+                result.to_csv(destination.output)
+            except ms.FormatError:
+                later.close()  # so that a closed pipe does not hide this error
+                raise
+    return terminal.EXIT_STATUS.get(record["status"], 0)
+
+
+def _no_plan(options: Options, cause: str, seconds: float) -> dict[str, Any]:
+    """The answer when the run ended before the model was compiled."""
+    ties = {"plans": [], "plan_count": 0, "plan_count_exact": False} if options.all_plans else {}
+    return {
+        "status": "unknown",
+        **dict.fromkeys(["objective", "bound", "gap", "plan", "violation", "integration_error"]),
+        "relaxation": dict.fromkeys(["kind", "order", "solver", "value"]),
+        "proof": "none",
+        "seconds": {"total": seconds},
+        "message": cause,
+        **ties,
+    }
+
+
+def _no_bound(options: Options, cause: str, seconds: float) -> dict[str, Any]:
+    return {
+        "status": "failed",
+        "kind": "marginal" if options.relaxation == "marginal" else "joint",
+        "order": options.order,
+        "form": options.form,
+        "solver": options.solver,
+        "seconds": {"total": seconds},
+        "message": cause,
+        **dict.fromkeys(["value", "certified", "means", "weights", "supports", "largest_block"]),
+    }
