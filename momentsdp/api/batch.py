@@ -11,13 +11,13 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from momentsdp.api.loading import from_document, load
 from momentsdp.api.solve import solve
 from momentsdp.backends.native import POLL_SECONDS, ignored_warnings
 from momentsdp.backends.registry import find_solver
 from momentsdp.backends.workers import core_count, worker_pool
 from momentsdp.errors import InputWarning, ModelError, MomentSDPError, OptionError, quote, suggestion
 from momentsdp.model.document import to_document
-from momentsdp.model.loading import from_document, load
 from momentsdp.model.model import Model, source_of
 from momentsdp.options import Options, require_number
 from momentsdp.textio.atomic import PathLike

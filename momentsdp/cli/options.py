@@ -123,6 +123,6 @@ def _items(text: str, setting: str, level: int = 0) -> list[Any]:
 
 
 def load_model(path: str, settings: tuple[str, ...]) -> "Model":
-    from momentsdp.model.loading import load
+    from momentsdp.api.loading import load
 
     return load(path).with_values(parse_settings(settings))
