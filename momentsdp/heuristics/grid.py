@@ -6,7 +6,7 @@ import numpy as np
 
 from momentsdp.arrays import Floats
 from momentsdp.relaxations.scaling import scale
-from momentsdp.search.sweep import Choices, finite_choices
+from momentsdp.search.choices import Choices, finite_choices
 from momentsdp.stages.problem import Box, Problem
 
 MOST_LEVELS = 9

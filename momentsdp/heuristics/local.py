@@ -1,6 +1,5 @@
 """A local minimum of a smooth function under constraints, by SciPy's SLSQP."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from momentsdp.arrays import Floats, Ints, independent_columns
+from momentsdp.backends.native import ignored_warnings
 
 DIFFERENCE_STEP = 1e-6
 ITERATIONS = 300
@@ -64,7 +64,7 @@ class LocalProblem:
             if len(recent) > IDLE_STEPS and min(recent) > 1e-6 and max(recent) < 1.01 * min(recent):
                 raise _Stalled
 
-        with warnings.catch_warnings(action="ignore"), suppress(_Stalled):
+        with ignored_warnings(), suppress(_Stalled):
             found = minimize(
                 lambda point: self.at(point)[0].cost / cost_size,
                 start,

@@ -7,7 +7,7 @@ from momentsdp.errors import TooLargeError
 from momentsdp.heuristics.grid import grid_choices
 from momentsdp.heuristics.polish import Polisher
 from momentsdp.resources import Clock
-from momentsdp.search.sweep import finite_choices
+from momentsdp.search.choices import finite_choices
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.merging import label_groups, state_keys
 from momentsdp.stages.problem import Problem

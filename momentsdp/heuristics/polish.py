@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from momentsdp.arithmetic.floats import evaluator
+from momentsdp.arithmetic.floats import FLOATS
+from momentsdp.arithmetic.program import program_of
 from momentsdp.arrays import Floats
 from momentsdp.heuristics.local import Evaluation, LocalProblem
 from momentsdp.model.statement import Interval
 from momentsdp.relaxations.scaling import scale
 from momentsdp.resources import Clock
+from momentsdp.stages.members import settle_on_set
 from momentsdp.stages.problem import Box, Problem
-from momentsdp.stages.transitions import settle_on_set
+from momentsdp.stages.replay import clipped
 
 # SLSQP's work grows with the cube of the number of variables, and a dense Jacobian with its square.
 MOST_TO_MINIMISE = 600
@@ -72,7 +74,7 @@ class Polisher:
         for ends in (self.lower[self.free], self.upper[self.free]):
             values = np.where(np.abs(values - ends) <= 1e-13 * self.radius, ends, values)
         controls[self.free] = np.clip(values, self.lower[self.free], self.upper[self.free])
-        return controls
+        return clipped(self.problem, controls) if self.closing is None else controls
 
     def _simulate(self, points: Floats) -> Evaluation:
         self.clock.check()
@@ -81,19 +83,19 @@ class Polisher:
         controls[self.free] = self.origin[:, None] + self.radius[:, None] * points
         rows: dict[bool, list[Any]] = {False: [], True: []}
 
-        def charge(stage: int, columns: list[Any], terminal: bool) -> tuple[Any, dict[str, Any]]:
-            values = problem.values(stage, columns)
+        def charge(stage: int, columns: list[Any], terminal: bool) -> tuple[Any, list[Any]]:
             cost, constraints = problem.cost_and_constraints(terminal)
-            for constraint in constraints:
-                if problem.unknowns.occur_in(constraint.expr):
-                    rows[constraint.equality].append(evaluator(constraint.expr)(values))
-            return evaluator(cost.expr)(values), values
+            movable = [one for one in constraints if problem.unknowns.occur_in(one.expr)]
+            formulas = [cost, *movable, *(state.next for state in problem.states if not terminal)]
+            found = program_of(tuple(one.expr for one in formulas)).run(FLOATS, problem.values(stage, columns))
+            for constraint, value in zip(movable, found[1:], strict=False):
+                rows[constraint.equality].append(value)
+            return found[0], found[1 + len(movable) :]
 
         states, total = list(self.state), np.zeros(count)
         for position, stage in enumerate(self.stages):
-            cost, values = charge(stage, [*states, *controls[:, position]], terminal=False)
+            cost, states = charge(stage, [*states, *controls[:, position]], terminal=False)
             total += cost
-            states = [evaluator(state.next.expr)(values) for state in problem.states]
             for column, state in enumerate(problem.states):
                 if state.finite:
                     states[column] = settle_on_set(state, stage + 1, states[column])[0]

@@ -1,43 +1,36 @@
-"""Walk a finished sweep backwards: list its cheapest plans, or count them without listing."""
+"""Walk a finished sweep backwards."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from momentsdp.arrays import Floats, Ints, starts_of
-from momentsdp.search.sweep import Choices, Edges, Sweep
+from momentsdp.arithmetic.rounding import ROUNDING
+from momentsdp.arrays import Floats, Ints
+from momentsdp.search.choices import Choices
+from momentsdp.search.sweep import Edges, Sweep, rounded_down
 
 
-def _incoming(edges: Edges, nodes: Ints) -> tuple[Ints, Ints]:
-    """Every edge into these nodes, and for each the position of its node in the list."""
-    if edges.node is None:
-        return nodes, np.arange(len(nodes))
-    relevant = np.flatnonzero(np.isin(edges.node, nodes))
-    relevant = relevant[np.lexsort((edges.choice[relevant], edges.node[relevant]))]
-    first, last = (np.searchsorted(edges.node[relevant], nodes, side) for side in ("left", "right"))
-    owner = np.repeat(np.arange(len(nodes)), last - first)
-    return relevant[(first - starts_of(last - first)[:-1])[owner] + np.arange(len(owner))], owner
+def controls_to(trail: Sequence[tuple[Ints, Ints]], choices: Choices, end: int) -> Floats:
+    """The (controls, N) that lead to one of the last states."""
+    picks = []
+    for origin, choice in reversed(trail):
+        picks.append(choice[end])
+        end = origin[end]
+    return np.column_stack([choices(stage)[:, pick] for stage, pick in enumerate(reversed(picks))])
 
 
-def list_controls(found: Sweep, choices: Choices, most: int) -> Floats:
-    """Up to `most` of the cheapest plans, as (controls, N, plans)."""
-    nodes, trail = found.ends[:most], []
-    for edges in reversed(found.edges):
-        edge, owner = (part[:most] for part in _incoming(edges, nodes))
-        trail.append((edges.choice[edge], owner))
-        nodes = edges.origin[edge]
-    plans, controls = np.arange(len(nodes)), []
-    for stage, (choice, owner) in enumerate(reversed(trail)):
-        controls.append(choices(stage)[:, choice[plans]])
-        plans = owner[plans]
-    return np.stack(controls, axis=1)
-
-
-def count_plans(found: Sweep) -> int:
-    """In Python integers, which cannot overflow."""
-    nodes, ways = found.ends, np.ones(len(found.ends), object)
-    for edges in reversed(found.edges):
-        edge, owner = _incoming(edges, nodes)
-        nodes, earlier = np.unique(edges.origin[edge], return_inverse=True)
-        totals = np.zeros(len(nodes), object)
-        np.add.at(totals, earlier, ways[owner])
-        ways = totals
-    return int(ways.sum())
+def corridor(found: Sweep, ceiling: float) -> list[Edges]:
+    """The sweep's moves that lie on a whole path that may cost at most the ceiling."""
+    assert found.edges is not None and found.ends is not None
+    so_far = [np.zeros(1)]
+    for edges, (origins, _) in zip(found.edges, found.trail, strict=True):
+        so_far.append(np.full(len(origins), np.inf))
+        np.minimum.at(so_far[-1], edges.node, rounded_down(so_far[-2][edges.origin] + edges.cost))
+    ahead, kept = found.ends, []
+    for edges, before in zip(found.edges[::-1], so_far[-2::-1], strict=True):
+        through = rounded_down(edges.cost + ahead[edges.node])
+        is_open = (before[edges.origin] + through <= ceiling + ROUNDING * abs(ceiling)) & (through < np.inf)
+        kept.append(Edges(*(field[is_open] for field in edges)))
+        ahead = np.full(len(before), np.inf)
+        np.minimum.at(ahead, edges.origin[is_open], through[is_open])
+    return kept[::-1]

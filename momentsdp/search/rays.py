@@ -2,22 +2,20 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
-from functools import reduce
 from typing import Any
 
 import numpy as np
-import sympy
+from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
-from momentsdp.arithmetic.floats import evaluate
+from momentsdp.algebra.expansion import NoExpansion, expand
+from momentsdp.arithmetic import exact
+from momentsdp.arithmetic.numbers import Numbers
 from momentsdp.arrays import Floats
-from momentsdp.language.building import exact_decimal
-from momentsdp.language.functions import Where, names_of
-from momentsdp.model.statement import Interval
+from momentsdp.model.statement import FiniteSets, Interval
 from momentsdp.resources import Clock
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory
 
-DISTANCE = sympy.Dummy("distance")
 MOST_AXES = 50
 HIGHEST_DEGREE = 100
 
@@ -33,7 +31,7 @@ def is_unbounded(problem: Problem, plan: Trajectory, hint: Floats, clock: Clock)
         try:
             if _trend(_cost_along(problem, plan, direction)) < 0:
                 return True
-        except _Inconclusive:
+        except (_Inconclusive, NoExpansion):
             continue
     return False
 
@@ -45,6 +43,7 @@ def _directions(problem: Problem, hint: Floats) -> Iterator[Floats]:
     hint = hint * np.where(hint > 0, up, down)
     if hint.any():
         yield hint / np.abs(hint).max()
+        yield np.sign(hint) * (np.abs(hint) > 0.1 * np.abs(hint).max())
     for sign, open_ended in ((1.0, up), (-1.0, down)):
         yield sign * open_ended
         for place in np.argwhere(open_ended)[-MOST_AXES:]:
@@ -53,58 +52,53 @@ def _directions(problem: Problem, hint: Floats) -> Iterator[Floats]:
             yield axis
 
 
-def _trend(polynomial: sympy.Poly) -> int:
-    """The sign with which it runs off; 0 if it is constant."""
-    if polynomial.degree() < 1:
+def _trend(value: Any) -> int:
+    """The sign with which a polynomial in the distance runs off; 0 if it is constant."""
+    if not isinstance(value, fmpq_mpoly) or value.is_constant():
         return 0
-    # Data that were irrational are rounded here, so a tiny leading term may be one that should cancel.
-    if polynomial.degree() > HIGHEST_DEGREE or abs(polynomial.LC()) < 1e-9 * max(1, polynomial.max_norm() * 1e-6):
+    if value.total_degree() > HIGHEST_DEGREE:
         raise _Inconclusive
-    return int(sympy.sign(polynomial.LC()))
+    return 1 if value.leading_coefficient() > 0 else -1
 
 
-def _cost_along(problem: Problem, plan: Trajectory, direction: Floats) -> sympy.Poly:
+def _require(holds: bool) -> None:
+    if not holds:
+        raise _Inconclusive
+
+
+def _cost_along(problem: Problem, plan: Trajectory, direction: Floats) -> Any:
     """Raises unless every constraint, which holds at distance 0, stays as it is or grows ever slacker."""
+    (distance,) = fmpq_mpoly_ctx.get(("distance",)).gens()
 
-    def line(value: float, slope: float) -> sympy.Poly:
-        exact_slope = Fraction(slope).limit_denominator(1000)
-        return sympy.Poly(exact_decimal(value) + sympy.Rational(*exact_slope.as_integer_ratio()) * DISTANCE, DISTANCE)
+    def meaning(numbers: Numbers, value: float) -> Any:
+        return expand(numbers.meaning(value), {}) if np.isfinite(value) else None
 
-    def require(holds: bool) -> None:
-        if not holds:
-            raise _Inconclusive
+    def control(column: int, value: float, slope: float) -> Any:
+        domain = problem.owners[problem.state_count + column].domain
+        start = meaning(Numbers(np.zeros(0), domain.written if isinstance(domain, FiniteSets) else {}), value)
+        is_whole = isinstance(domain, Interval) and domain.integer
+        slope_exact = exact.rational(Fraction(slope).limit_denominator(1 if is_whole else 1000))
+        return start + slope_exact * distance if slope_exact else start
 
-    states, total = [line(value, 0) for value in problem.initial], line(0, 0)
+    states, total = [expand(state.initial, {}) for state in problem.states], fmpq(0)
     for stage in range(problem.horizon + 1):
         terminal = stage == problem.horizon
-        controls = np.zeros((0, 2)) if terminal else np.column_stack([plan.controls[:, stage], direction[:, stage]])
-        columns = zip(problem.names, [*states, *(line(*pair) for pair in controls)], strict=False)
-        moving = {name: polynomial for name, polynomial in columns if polynomial.degree() > 0}
-        values = problem.values(stage, [*plan.states[:, stage], *controls[:, 0]])
+        pairs = () if terminal else zip(plan.controls[:, stage].tolist(), direction[:, stage].tolist(), strict=True)
+        values = {name: meaning(series, series.floats[stage]) for name, series in problem.stated.series.items()}
+        values["t"] = fmpq(stage)
+        values.update(
+            zip(problem.names, [*states, *(control(at, *pair) for at, pair in enumerate(pairs))], strict=False)
+        )
         cost, constraints = problem.cost_and_constraints(terminal)
-        total += _expand(cost.expr, moving, values)
+        total = total + expand(cost.expr, values)
         for constraint in constraints:
-            trend = _trend(_expand(constraint.expr, moving, values))
-            require(trend == 0 or (trend > 0 and not constraint.equality))
-        states = [] if terminal else [_expand(state.next.expr, moving, values) for state in problem.states]
-        for state, polynomial in zip(problem.states, states, strict=False):
-            if trend := _trend(polynomial):
+            trend = _trend(expand(constraint.expr, values))
+            _require(trend == 0 or (trend > 0 and not constraint.equality))
+        states = [] if terminal else [expand(state.next.expr, values) for state in problem.states]
+        for state, value in zip(problem.states, states, strict=False):
+            if trend := _trend(value):
                 domain = state.domain
-                require(
+                _require(
                     isinstance(domain, Interval) and np.isinf((domain.upper if trend > 0 else domain.lower)[stage + 1])
                 )
     return total
-
-
-def _expand(expr: sympy.Expr, moving: dict[str, sympy.Poly], values: dict[str, Any]) -> sympy.Poly:
-    if moving.keys().isdisjoint(names_of(expr)):
-        return sympy.Poly(expr if expr.is_Rational else exact_decimal(float(evaluate(expr, values))), DISTANCE)
-    if expr.is_Symbol:
-        return moving[expr.name]
-    if isinstance(expr, Where):
-        return _expand(expr.args[1 if evaluate(expr.args[0], values) else 2], moving, values)
-    if expr.is_Pow:
-        return _expand(expr.base, moving, values) ** int(expr.exp)
-    return reduce(
-        sympy.Poly.add if expr.is_Add else sympy.Poly.mul, (_expand(part, moving, values) for part in expr.args)
-    )

@@ -1,4 +1,4 @@
-"""Solve a model with continuous controls, or too many finite ones to list.
+"""The step for a model with continuous controls, or too many finite ones to list.
 
 Plans come from the moments, polished locally. Where a gap remains the order rises, and then the domains
 are split, each part with its own relaxation.
@@ -7,7 +7,7 @@ are split, each part with its own relaxation.
 import heapq
 import math
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import count, islice
 
 import numpy as np
@@ -16,24 +16,25 @@ from momentsdp.errors import TooLargeError
 from momentsdp.relaxations.base import Moments, Relaxation
 from momentsdp.relaxations.joint.layout import lowest_order
 from momentsdp.relaxations.joint.split import Split
+from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
 from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 from momentsdp.relaxations.scaling import is_well_bounded
+from momentsdp.search.choices import can_list
 from momentsdp.search.rays import is_unbounded
-from momentsdp.stages.envelope import NoPlan, find_envelope, has_unbounded_control
+from momentsdp.stages.envelope import NoPlan, find_envelope, has_unbounded_control, reach_of
 from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Box
 from momentsdp.status import Status
 from momentsdp.strategy.candidates import PlanFinder
 from momentsdp.strategy.choice import uses_marginal
-from momentsdp.strategy.run import Run, Solved
+from momentsdp.strategy.run import Run
+from momentsdp.strategy.step import Step, Work
 from momentsdp.strategy.subdivision import Subdivider
 
 EXTRA_ORDERS = 3
 # Predicted seconds: the most for a higher order at the root, and for the order used at every node.
 ROOT_SECONDS = 10
 NODE_SECONDS = 0.1
-# Without a time limit, branching gives up after this many seconds.
-PATIENCE = 60
 ROOT_SUGGESTIONS = 12
 # With more continuous unknowns than this, a local solve is too dear to try many starts.
 FEW_CONTROLS = 30
@@ -41,78 +42,84 @@ RUN_OFF = 1e4
 MOST_OPEN_NODES = 100_000
 
 
-def branch(run: Run, given: Solved | None) -> None:
-    try:
-        box = _narrow(run, None)
-    except NoPlan:
-        run.raise_bound(math.inf, "intervals")
+def _work(run: Run) -> Work:
+    if can_list(run.problem):
         return
-    _Brancher(run, box).solve(given)
+    if run.options.names_a_relaxation or run.options.all_plans:  # only moments show several minimisers
+        run.owed.add(STEP.name)
+    yield 0.0
+    yield from _Brancher(run).work()
 
 
-def _narrow(run: Run, box: Box | None) -> Box:
-    with run.clock.phase("compile"):
-        envelope = find_envelope(run.problem, run.clock, box, run.ceiling)
-    run.raise_bound(min(StageGuide(envelope.lowest).bound, run.cost), "intervals")
-    return envelope.box
+STEP = Step("moments", _work)
 
 
 class _Brancher:
-    def __init__(self, run: Run, box: Box) -> None:
-        """The box holds every plan."""
+    def __init__(self, run: Run) -> None:
         self.run, self.problem, self.options, self.clock = run, run.problem, run.options, run.clock
-        self.box, self.finder = box, PlanFinder(run, box)
+        with run.clock.phase("compile"):
+            self.box = reach_of(run.problem, run.clock).box
+        self.finder = PlanFinder(run, self.box)
         self.random = np.random.default_rng(0)
         self._root_statuses: set[Status] = set()
         self.node_order: int | None = None
         self.use_marginal = uses_marginal(self.problem, self.options)
 
-    def solve(self, given: Solved | None) -> None:
-        run, box = self.run, self.box
-        run.may_be_unbounded = has_unbounded_control(self.problem, box)
+    def work(self) -> Work:
+        run = self.run
+        run.may_be_unbounded = has_unbounded_control(self.problem, self.box)
+        self._narrowed()
         self.finder.search_grid()
-        if given:
-            self._mine(*given, ROOT_SUGGESTIONS)
-        try:
-            for relaxation in self._roots(box):
+        if run.given:
+            self._mine(*run.given, ROOT_SUGGESTIONS)
+        yield 0.0
+        with suppress(NoPlan) if run.best else nullcontext():
+            for relaxation in self._roots():
+                yield 0.0 if self.options.names_a_relaxation else relaxation.size.seconds
                 outcome = run.solve(relaxation)
                 self._root_statuses.add(outcome.status)
                 self._mine(relaxation, outcome, ROOT_SUGGESTIONS)
                 # Only the joint moments can show several minimisers as wholes.
                 if run.is_closed and not (run.best and self.options.all_plans and relaxation.kind == "marginal"):
                     return
-        except NoPlan:
-            if run.best is None:
-                run.raise_bound(math.inf, "intervals")
-        if run.best is None and run.bound < math.inf:
+        run.owed.discard(STEP.name)
+        yield 0.0
+        if run.best is None:
             self.finder.search_randomly(self.random)
+        box = self.box
         with suppress(NoPlan):
-            box = _narrow(run, box)
+            box = self._narrowed()
         if run.bound == -math.inf and not is_well_bounded(self.problem, box):
             self._explain_missing_bound()
-        elif not run.is_closed:
-            self._branch(box)
+        else:
+            yield from self._branch(box)
 
-    def _roots(self, box: Box) -> Iterator[Relaxation]:
+    def _narrowed(self) -> Box:
+        envelope = self.run.envelope()
+        self.run.raise_bound(StageGuide(envelope.lowest).bound, "intervals")
+        return envelope.box
+
+    def _marginal(self, box: Box) -> Relaxation:
+        with self.clock.phase("compile"):
+            return MarginalRelaxation(self.problem, self.options.form or "diagonal", self.clock, box)
+
+    def _roots(self) -> Iterator[Relaxation]:
         run, options = self.run, self.options
-        # Intervals can close the gap before any relaxation, but only moments show several minimisers.
-        if run.is_closed and not (options.names_a_relaxation or options.all_plans):
-            return
         if self.use_marginal:
-            yield run.marginal(box if run.best is None else _narrow(run, box))
+            yield self._marginal(self._narrowed())
         if options.relaxation == "marginal":
             return
         first = options.order or lowest_order(self.problem)
         for order in [first] if options.order else range(first, first + EXTRA_ORDERS + 1):
             bound = run.bound
-            relaxation = self._joint(_narrow(run, box), order, ROOT_SECONDS)
+            relaxation = self._joint(self._narrowed(), order, ROOT_SECONDS)
             # Where finite variables are mixed, branching on them is usually cheaper than a dear order.
             allowed = ROOT_SECONDS / 10 if order > first and self.problem.finite.any() else ROOT_SECONDS
             is_optional = (order > first or self.use_marginal) and not options.order
             if relaxation is None or (is_optional and relaxation.size.seconds > allowed):
+                if relaxation is None and not is_optional:
+                    run.note("The joint relaxation is too large for memory, so it gives no bound.")
                 return
-            if not is_optional and order > 1:  # the model's degree asks for this one, and nothing else gives a bound
-                relaxation.require_room(solving=True)
             yield relaxation
             paid = run.bound > -math.inf and not run.bound - bound <= 0.2 * (run.cost - bound)
             is_quick = relaxation.size.seconds <= NODE_SECONDS
@@ -125,9 +132,12 @@ class _Brancher:
         """The tightest split that is predicted to take at most this long, or else the quickest."""
         with self.clock.phase("compile"):
             split = Split(self.problem, box, self.clock)
-            return (
-                split.relaxation(order) if self.options.order else next(iter(split.alternatives(order, seconds)), None)
-            )
+            if not self.options.order:
+                return next(iter(split.alternatives(order, seconds)), None)
+            try:
+                return split.relaxation(order)
+            except TooLargeError:
+                return None
 
     def _mine(self, relaxation: Relaxation, outcome: Outcome, most: int) -> None:
         """Turn a solution's moments into plans."""
@@ -142,7 +152,7 @@ class _Brancher:
                     return
 
     def _explain_missing_bound(self) -> None:
-        run, first = self.run, self.finder.first
+        run, first = self.run, self.run.first
         if run.best is not None and first is not None:
             run.unbounded = is_unbounded(self.problem, first, run.best.controls - first.controls, self.clock)
             # Relaxations that all have a finite optimum, and a plan that has not run off, speak for a bound.
@@ -163,10 +173,10 @@ class _Brancher:
             if not run.settles(bound) and self.node_order is not None:
                 relaxation = self._joint(box, self.node_order, 10 * NODE_SECONDS)
             elif not run.settles(bound) and self.use_marginal:
-                relaxation = run.marginal(box)
+                relaxation = self._marginal(box)
             if relaxation is None:
                 return bound, box, None
-            outcome = solve_relaxation(relaxation, self.options.solver, self.clock)
+            outcome = solve_relaxation(relaxation, self.options.solver, self.clock, run.limits())
         except NoPlan:
             return math.inf, box, None
         except TooLargeError:
@@ -178,17 +188,18 @@ class _Brancher:
             self._mine(relaxation, outcome, 2 if self.options.all_plans else 1)
         return bound, box, None if outcome.x is None else relaxation.moments(outcome.x)
 
-    def _branch(self, root: Box) -> None:
+    def _branch(self, root: Box) -> Work:
         run, ticket = self.run, count()
         subdivider = Subdivider(self.problem, root)
         moments = None
         if run.strongest and run.strongest[1].x is not None:
             moments = run.strongest[0].moments(run.strongest[1].x)
-        heap: list[tuple[float, int, Box, Moments | None]] = [(run.bound, 0, root, moments)]
+        start = -math.inf if run.proof == "milp" else run.bound
+        heap: list[tuple[float, int, Box, Moments | None]] = [(start, 0, root, moments)]
         settled = math.inf  # the least bound among the boxes that need no more work
-        stop = self.clock.elapsed + PATIENCE if self.options.time_limit is None else math.inf
-        while heap and not run.is_closed:
-            if self.clock.elapsed > stop or len(heap) > MOST_OPEN_NODES:
+        while heap:
+            yield NODE_SECONDS / 10
+            if run.seconds_left <= 0 or len(heap) > MOST_OPEN_NODES:
                 run.note(f"Branching stopped with {len(heap):,} parts open; --time-limit sets how long it goes on.")
                 return
             run.announce(f"branching, {len(heap):,} parts open")

@@ -3,17 +3,15 @@
 import numpy as np
 
 from momentsdp.arrays import Floats
+from momentsdp.heuristics.buckets import bucket_sweep
 from momentsdp.heuristics.grid import grid_choices
 from momentsdp.heuristics.polish import Polisher
-from momentsdp.model.domains import wrap_angle
 from momentsdp.model.statement import FiniteSets
 from momentsdp.relaxations.scaling import scale
-from momentsdp.search.paths import list_controls
-from momentsdp.search.sweep import sweep, width_for
-from momentsdp.stages.envelope import declared_lowest
-from momentsdp.stages.guides import BestOf, BoxGuide, StageGuide
+from momentsdp.search.sweep import width_for
+from momentsdp.stages.members import wrap_angle
 from momentsdp.stages.problem import Box
-from momentsdp.stages.replay import Trajectory, replay
+from momentsdp.stages.replay import Trajectory
 from momentsdp.strategy.run import Run
 
 GRID_CHOICES = 2000
@@ -29,7 +27,6 @@ class PlanFinder:
     def __init__(self, run: Run, box: Box) -> None:
         """The box holds every plan, and gives the local solver its scales."""
         self.run, self.problem, self._box = run, run.problem, box
-        self.first: Trajectory | None = None
         self._columns = columns = self.problem.control_columns
         self._scaling = scale(self.problem, columns, self._box.lower[columns, :-1], self._box.upper[columns, :-1])
         self._starts: set[bytes] = set()
@@ -46,12 +43,9 @@ class PlanFinder:
 
     def _submit(self, controls: Floats, polished: bool) -> None:
         run = self.run
-        for plan in replay(self.problem, controls[..., None]):
-            self.first = self.first or plan
-            run.offer(plan)
-            if polished and run.options.all_plans:
-                others = [one for one in run.tied if not self._alike(one, plan) or one.cost <= plan.cost]
-                run.tied = others if any(self._alike(one, plan) for one in others) else [*others, plan]
+        if (plan := run.submit(controls)) and polished and run.options.all_plans:
+            others = [one for one in run.tied if not self._alike(one, plan) or one.cost <= plan.cost]
+            run.tied = others if any(self._alike(one, plan) for one in others) else [*others, plan]
 
     def _alike(self, one: Trajectory, other: Trajectory) -> bool:
         difference = one.controls - other.controls
@@ -66,11 +60,9 @@ class PlanFinder:
         with run.clock.phase("search"):
             if problem.most_choices <= MOST_CHOICES_TO_SAMPLE:
                 choices = grid_choices(problem, box, GRID_CHOICES if problem.horizon == 1 else GRID_CHOICES // 20)
-                guide = BestOf([StageGuide(declared_lowest(problem, run.clock)), BoxGuide(problem, box)])
                 width = max(width_for(problem, GRID_SECONDS, choices(0).shape[1]), 8)
-                found = sweep(problem, guide, choices, width, np.inf, False, run.clock)
-                if len(found.ends):
-                    self.improve(list_controls(found, choices, 1)[..., 0])
+                for controls in bucket_sweep(problem, choices, width, run.clock).plans[:1]:
+                    self.improve(controls)
         if run.best is None:
             self.search_randomly(np.random.default_rng(0), starts=1)
 

@@ -1,25 +1,46 @@
-"""Run a solve to its end, a limit or Ctrl-C; the run holds a true answer in every case."""
+"""The one loop of a solve: run whichever step would still have had the least time after its next piece of work.
+
+Each step's pieces grow geometrically, so no step wastes much, whichever turns out to be the one that pays.
+"""
+
+import logging
+import math
+from dataclasses import dataclass
 
 from momentsdp.backends.registry import find_solver
 from momentsdp.resources import TimeUp
-from momentsdp.status import Status
-from momentsdp.strategy.branching import branch
-from momentsdp.strategy.ladder import Ladder
-from momentsdp.strategy.run import Run, Solved
+from momentsdp.stages.envelope import NoPlan, declared_lowest
+from momentsdp.stages.guides import StageGuide
+from momentsdp.strategy.run import Run
+from momentsdp.strategy.step import WAIT, Step, Work
+from momentsdp.strategy.steps import STEPS
 
-MOST_CHOICES_TO_LIST = 2**21
+LOG = logging.getLogger("momentsdp")
 
 
-def drive(run: Run, given: Solved | None = None) -> None:
-    """`given` is a relaxation that was solved elsewhere."""
-    find_solver(run.options.solver)
+@dataclass
+class _Task:
+    step: Step
+    work: Work
+    spent: float = 0.0
+    predicted: float | None = WAIT
+    """None once it has finished."""
+
+    def turn(self, run: Run) -> float:
+        assert self.predicted is not None
+        is_hopeless = self.predicted > 1.5 * run.clock.remaining
+        return self.step.delay + (self.spent + self.predicted * (100 if is_hopeless else 1)) / self.step.share(run)
+
+
+def drive(run: Run, steps: tuple[Step, ...] = STEPS) -> None:
+    """To the end, a limit or Ctrl-C; the run holds a true answer in every case."""
+    find_solver(run.options.solver, run.options.solver_options)
     try:
-        if given:
-            run.record(*given)
-        if run.problem.has_finite_controls_only and run.problem.most_choices <= MOST_CHOICES_TO_LIST:
-            Ladder(run).climb(given)
-        else:
-            branch(run, given)
+        run.announce("starting")
+        run.add_guide("stages", StageGuide(declared_lowest(run.problem, run.clock)), "intervals")
+        if run.given:
+            run.record(*run.given)
+        _loop(run, [_Task(step, step.work(run)) for step in steps])
     except TimeUp:
         run.note("The time limit was reached.")
     except KeyboardInterrupt:
@@ -28,10 +49,41 @@ def drive(run: Run, given: Solved | None = None) -> None:
         run.note("Memory ran out.")
 
 
-def verdict(run: Run) -> Status:
-    if run.unbounded:
-        return Status.UNBOUNDED
-    if run.is_closed:
-        return Status.OPTIMAL if run.best else Status.INFEASIBLE
-    has_bound = run.problem.in_model_sense(run.bound) is not None
-    return Status.FEASIBLE if run.best and (has_bound or not run.may_be_unbounded) else Status.UNKNOWN
+def _loop(run: Run, tasks: list[_Task]) -> None:
+    while True:
+        for task in tasks:
+            if task.predicted == WAIT:
+                _advance(run, task)
+        ready = [task for task in tasks if task.predicted not in (None, WAIT)]
+        if run.is_closed:
+            ready = [task for task in ready if task.step.name in run.owed]
+        if not ready or (run.is_closed and run.best is None and not run.options.names_a_relaxation):
+            return
+        task, before = min(ready, key=lambda one: one.turn(run)), run.clock.elapsed
+        run.clock.check()
+        run.announce(task.step.name)
+        try:
+            _advance(run, task)
+        finally:
+            figures = (
+                "none" if math.isinf(value) else f"{run.problem.sign * value + 0.0:.10g}"
+                for value in (run.cost, run.bound)
+            )
+            LOG.info(
+                "%-11s %7.2f s, at %7.2f s   plan %-17s bound %s",
+                task.step.name,
+                run.clock.elapsed - before,
+                run.clock.elapsed,
+                *figures,
+            )
+
+
+def _advance(run: Run, task: _Task) -> None:
+    began = run.clock.elapsed
+    try:
+        task.predicted = next(task.work, None)
+    except NoPlan:
+        task.predicted = None
+        if run.best is None:
+            run.raise_bound(math.inf, "intervals")
+    task.spent += run.clock.elapsed - began

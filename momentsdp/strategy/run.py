@@ -1,114 +1,221 @@
-"""The state of one solve: the best plan and the best bound so far, valid at every moment."""
+"""The shared record of one solve: the best plan and the best bound so far, true at every moment.
+
+It is the one place that grants a status.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal
 
+from momentsdp.arrays import Floats
 from momentsdp.backends.base import Limits
 from momentsdp.errors import ModelError, TooLargeError
 from momentsdp.options import Options
 from momentsdp.relaxations.base import Relaxation
-from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
 from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 from momentsdp.resources import Clock
-from momentsdp.stages.problem import Box, Problem
-from momentsdp.stages.replay import Trajectory
+from momentsdp.stages.envelope import Envelope, find_envelope, reach_of
+from momentsdp.stages.guides import BestOf, Guide
+from momentsdp.stages.problem import Problem
+from momentsdp.stages.replay import Trajectory, clipped, replay
+from momentsdp.stages.tolerance import Tolerance
 from momentsdp.status import Status
+from momentsdp.strategy.gaps import Yardstick
 
-# A relative gap means nothing at zero. A local solver's cost below this share of the cost unit is measured
-# against the unit; a finite plan's cost is exact, so its gap stays relative much further down.
-CONTINUOUS_ZERO = 1e-7
-FINITE_ZERO = 1e-6
-
-
-@dataclass(frozen=True)
-class Progress:
-    """What a running solve is doing, with the best objective and bound so far, in the model's sense."""
-
-    activity: str
-    objective: float | None
-    bound: float | None
-
+# Without a time limit, the steps that could go on for ever stop this many seconds into the run.
+PATIENCE = 60
+# Up to this gap a search still looks for the very best plan; a wider one is used to prune.
+TIGHT_GAP = 1e-6
+# Ranges are found anew once the plan has closed this share of its distance to the lowest cost.
+WORTH_NARROWING = 0.05
+MOST_HISTORY = 2000
 
 Solved = tuple[Relaxation, Outcome]
 
 
+@dataclass(frozen=True)
+class Moment:
+    """The best cost and bound, as a minimum, at some second of the run."""
+
+    seconds: float
+    cost: float
+    bound: float
+
+
 class Run:
+    """Costs and bounds are those of the problem as a minimum.
+
+    A step adds plans through `submit`, and bounds through `raise_bound` and `add_guide`; a bound or guide need only
+    hold for the plans that cost at most `ceiling`. `hints` are controls worth starting from, feasible or not. `owed`
+    names the steps that must run even when the gap is closed. `doubt` says how much of what the sweep left open is
+    down to rounding.
+    """
+
     def __init__(
-        self, problem: Problem, options: Options, clock: Clock, progress: Callable[[Progress], None] | None = None
+        self, problem: Problem, options: Options, clock: Clock, listener: Callable[["Run", str], None] | None = None
     ) -> None:
-        self.problem, self.options, self.clock, self._progress = problem, options, clock, progress
+        self.problem, self.options, self.clock, self._listener = problem, options, clock, listener
+        self.yardstick, self.tolerance = Yardstick(problem), Tolerance(problem, clock)
         self.best: Trajectory | None = None
+        self.first: Trajectory | None = None
         self.bound = -math.inf
         self.proof = "none"
+        self.guides: dict[str, Guide] = {}
+        self.guide_version = 0
+        self.hints: list[Floats] = []
+        self.owed: set[str] = set()
+        self.given: Solved | None = None
         self.strongest: Solved | None = None
         self.tied: list[Trajectory] = []
         self.tie_count: int | None = None
+        self.doubt: Literal["none", "some", "only"] = "none"
         self.unbounded = False
         self.may_be_unbounded = False
         self.notes: list[str] = []
+        self.history: list[Moment] = []
+        self.activity = "starting"
+        self._narrowed: Envelope | None = None
 
     @property
     def cost(self) -> float:
         return self.best.cost if self.best else math.inf
 
     @property
+    def highest(self) -> float:
+        """At least the exact cost of the best plan."""
+        return math.nextafter(self.cost, math.inf)
+
+    @property
     def ceiling(self) -> float | None:
-        return self.best.cost if self.best else None
+        return self.highest if self.best else None
 
-    def gap_to(self, bound: float) -> float:
-        if self.best is None:
-            return 0.0 if bound == math.inf else math.inf
-        return self.gap_between(self.cost, bound)
+    @property
+    def cutoff(self) -> float:
+        """A search may drop what must cost more than this: its bound, with this one, then closes the gap."""
+        ceiling = self.highest
+        if self.best is None or self.options.all_plans:
+            return ceiling
+        allowed = self.options.gap * self.yardstick.size(self.cost, -math.inf)
+        margin, steps = allowed * (0.9 if self.options.gap > TIGHT_GAP else 1e-4), self.problem.cost_denominator
+        return ceiling - max(margin, 0.5 / steps if steps and abs(ceiling) * steps < 2**50 else 0)
 
-    def gap_between(self, cost: float, bound: float) -> float:
-        size, unit = abs(cost), self.problem.cost_unit
-        if self.problem.has_finite_controls_only:
-            size = max(size, FINITE_ZERO * unit)
-        elif size <= CONTINUOUS_ZERO * unit:
-            size = unit
-        return max(cost - bound, 0) / size
+    @property
+    def seconds_left(self) -> float:
+        """For a step that could go on for ever."""
+        return PATIENCE - self.clock.elapsed if self.options.time_limit is None else self.clock.remaining
+
+    @property
+    def guide(self) -> Guide:
+        return BestOf([*self.guides.values()])
+
+    def lifted(self, bound: float) -> float:
+        """Where all costs are multiples of 1/L, the next multiple."""
+        steps = self.problem.cost_denominator
+        if not steps or not abs(bound) * steps < 2**50:
+            return bound
+        return max(bound, math.ceil(Fraction(math.nextafter(bound, -math.inf)) * steps) / steps)
 
     def settles(self, bound: float) -> bool:
-        return self.gap_to(bound) <= self.options.gap
+        """Whether this bound would prove the best plan, or with no plan, that there is none."""
+        if self.best is None or bound == -math.inf:
+            return bound == math.inf
+        return self.cost - self.lifted(bound) <= self.options.gap * self.yardstick.size(self.cost, bound)
 
     @property
     def is_closed(self) -> bool:
-        return self.settles(self.bound)
+        return self.unbounded or self.settles(self.bound)
 
-    def offer(self, plan: Trajectory | None) -> None:
-        if plan is not None and plan.cost < self.cost:
-            self.best = plan
+    @property
+    def status(self) -> Status:
+        if self.unbounded:
+            return Status.UNBOUNDED
+        if self.is_closed:
+            return Status.OPTIMAL if self.best else Status.INFEASIBLE
+        return (
+            Status.FEASIBLE if self.best and (self.bound > -math.inf or not self.may_be_unbounded) else Status.UNKNOWN
+        )
+
+    def submit(self, controls: Floats, states: Floats | None = None) -> Trajectory | None:
+        """Replay (controls, N), and keep the plan if it is the best. Returns it if it is feasible.
+
+        Give its (states, N + 1) too, if they are known: on an unstable system the controls alone may not hold.
+        """
+        plan = replay(self.problem, clipped(self.problem, controls), states, self.tolerance)
+        # A plan that undercuts a certified bound lives off the tolerance, and is no plan.
+        if (
+            plan
+            and plan.violation
+            and self.proof != "milp"
+            and self.bound - plan.cost > 10 * TIGHT_GAP * self.yardstick.size(plan.cost, -math.inf)
+        ):
+            return None
+        if plan and plan.cost < self.cost:
+            self.adopt(plan)
+        return plan
+
+    def adopt(self, plan: Trajectory) -> None:
+        """Make a replayed plan the best."""
+        if self.proof == "milp" and plan.cost < self.bound - self.options.gap * abs(plan.cost):
+            self.bound, self.proof = -math.inf, "none"
+            self.note("A plan refuted the bound from HiGHS, which was dropped.")
+        self.best, self.first, self.bound = plan, self.first or plan, min(self.bound, plan.cost)
+        self._remember()
+        self.announce(self.activity)
 
     def raise_bound(self, bound: float, proof: str) -> None:
-        if bound > self.bound:
+        bound = min(self.lifted(bound), self.cost)
+        if bound > self.bound or (self.proof == "milp" and proof != "milp" and self.settles(bound)):
             self.bound, self.proof = bound, proof
+            self._remember()
+
+    def add_guide(self, name: str, guide: Guide, proof: str) -> None:
+        """It replaces any guide of that name."""
+        self.guides[name] = guide
+        self.guide_version += 1
+        self.raise_bound(guide.bound, proof)
+
+    def envelope(self) -> Envelope:
+        """Ranges that hold every plan under the ceiling. Raises NoPlan if there is none; do not change its box."""
+        with self.clock.phase("compile"):
+            reach, known = reach_of(self.problem, self.clock), self._narrowed
+            if self.best is None:
+                return reach
+            room = min(self.cost - reach.lowest.sum(), abs(self.cost))
+            if known is None or known.ceiling is None or known.ceiling - self.cost > WORTH_NARROWING * room:
+                known = self._narrowed = find_envelope(self.problem, self.clock, (known or reach).box, self.ceiling)
+            return known
 
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
 
     def announce(self, activity: str) -> None:
-        if self._progress:
-            self._progress(Progress(activity, *map(self.problem.in_model_sense, (self.cost, self.bound))))
+        self.activity = activity
+        if self._listener:
+            self._listener(self, activity)
 
-    def marginal(self, within: Box | None = None) -> MarginalRelaxation:
-        with self.clock.phase("compile"):
-            return MarginalRelaxation(self.problem, self.options.form or "diagonal", self.clock, within)
+    def _remember(self) -> None:
+        if len(self.history) >= MOST_HISTORY:
+            del self.history[1::2]
+        self.history.append(Moment(self.clock.elapsed, self.cost, self.bound))
+
+    def limits(self, **settings: float | bool) -> Limits:
+        """With the user's solver options."""
+        return Limits(options=self.options.solver_options or {}, **settings)  # type: ignore[arg-type]
 
     def solve(self, relaxation: Relaxation, limits: Limits | None = None) -> Outcome:
         """Solve a relaxation of the whole problem and take its bound."""
         self.clock.check()
         self.announce(f"solving {relaxation.title}")
         try:
-            outcome = solve_relaxation(relaxation, self.options.solver, self.clock, limits)
+            outcome = solve_relaxation(relaxation, self.options.solver, self.clock, limits or self.limits())
         except TooLargeError as error:
-            if self.options.order is not None:
-                raise
-            outcome = Outcome(Status.FAILED, "none", message=str(error))
+            outcome = Outcome(Status.FAILED, "none", message=f"{str(error)[0].upper()}{str(error)[1:]}")
         except ModelError:
             # A relaxation also meets points that no plan reaches. If a plan does, the search reports it.
-            if self.options.names_a_relaxation or not self.problem.has_finite_controls_only:
+            if self.options.names_a_relaxation or (self.best is None and not self.problem.has_finite_controls_only):
                 raise
             return Outcome(Status.FAILED, "none")
         self.record(relaxation, outcome)
@@ -122,7 +229,9 @@ class Run:
             self.strongest = relaxation, outcome
         if outcome.status == Status.INFEASIBLE and self.best is None:
             self.raise_bound(math.inf, "ray")
-        elif outcome.certified is not None:
-            self.raise_bound(outcome.certified, "relaxation")
+        elif outcome.guide and outcome.certified is not None:
+            # Evaluating a guide is much of a sweep's work, so a stronger relaxation's replaces the weaker one's.
+            if "relaxation" not in self.guides or outcome.certified > self.guides["relaxation"].bound:
+                self.add_guide("relaxation", outcome.guide, "relaxation")
         if outcome.status == Status.FAILED or (outcome.status == Status.INACCURATE and relaxation.form == "literal"):
             self.note(outcome.message)

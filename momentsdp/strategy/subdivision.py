@@ -3,10 +3,8 @@
 from itertools import pairwise
 
 import numpy as np
-import sympy
 
-from momentsdp.algebra.degree import degree
-from momentsdp.language.functions import names_of
+from momentsdp.algebra.affine import linear_terms
 from momentsdp.model.statement import FiniteSets
 from momentsdp.relaxations.base import Moments
 from momentsdp.stages.problem import Box, Problem
@@ -22,8 +20,8 @@ class Subdivider:
         widths = root.upper - root.lower
         self.widths = np.where(np.isfinite(widths) & (widths > 0), widths, problem.typical[:, None])
         formulas = [*problem.formulas, *(state.next for state in problem.states)]
-        terms = (term for one in formulas for term in sympy.Add.make_args(one.expr))
-        curved = frozenset().union(*(names_of(term) for term in terms if degree(term, problem.unknowns) > 1))
+        sums = linear_terms([one.expr for one in formulas], problem.unknowns.reals | problem.unknowns.angles)
+        curved = frozenset().union(*(atom.names for terms in sums for atom in terms if atom.op != "input"))
         # The relaxation is already exact in a variable that only enters linearly.
         self.curved = np.array([name in curved for name in problem.names]) & ~problem.finite & ~problem.angle
 

@@ -1,0 +1,11 @@
+"""Every method of a solve. A new one is a file with a `Step`, and a line here."""
+
+from momentsdp.strategy import branching, bucketing, ladder, searching
+
+STEPS = (
+    searching.SWEEP,
+    searching.EXACT_SWEEP,
+    bucketing.STEP,
+    ladder.STEP,
+    branching.STEP,
+)
