@@ -259,6 +259,10 @@ def snap(value: Node, denominator: int) -> Node:
     )
 
 
+def within(value: Node, low: Node, high: Node) -> Node:
+    return _make("within", (value, low, high, value), "({})")
+
+
 def modulo(first: Operand, second: Operand) -> Node:
     top, bottom = as_node(first), as_node(second)
     value = top - bottom * call("floor", top / bottom)

@@ -7,13 +7,14 @@ the Hermitian Toeplitz ones, at half the size of their real embedding.
 
 import math
 from collections.abc import Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from momentsdp.arrays import Floats
+from momentsdp.arithmetic.chebyshev_terms import Terms, factor_product
+from momentsdp.arrays import Floats, Ints
 from momentsdp.conic.program import triangle_indices
 
 Member = tuple[int, ...]
@@ -32,7 +33,7 @@ class Basis:
     """All members whose weighted degree is at most `degree`, the lower degrees first."""
 
     def __init__(self, angles: tuple[bool, ...], degree: int, weights: tuple[int, ...]) -> None:
-        self.angles, self.degree = angles, degree
+        self.angles, self.degree, self._weights = angles, degree, weights
         found: list[tuple[int, Member]] = [(0, ())]
         for is_angle, weight in zip(angles, weights, strict=True):
             found = [
@@ -47,6 +48,9 @@ class Basis:
         self.position = {member: position for position, member in enumerate(self.members)}
         self.multiples = cache(self._multiples_uncached)
         self.localiser = cache(self._localiser_uncached)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return basis_for, (self.angles, self.degree, self._weights)
 
     def __len__(self) -> int:
         return len(self.members)
@@ -67,35 +71,11 @@ class Basis:
                 values[position] *= table[self.indices[position, variable]]
         return values
 
-    @cached_property
-    def samples(self) -> Floats:
-        """One point per member, from nested Chebyshev or equispaced nodes: values there fix a polynomial."""
-        halvings = np.array([int(f"{k:016b}"[::-1], 2) / 2**16 for k in range(2 * self.degree + 3)])
-        line = np.concatenate([[0, 1, -1], np.cos(np.pi * halvings[2:])])
-        nodes = [2 * np.pi * halvings if is_angle else line for is_angle in self.angles]
-        return np.array([one[self.indices[:, at]] for at, one in enumerate(nodes)]).reshape(-1, len(self))
-
-    @cached_property
-    def interpolation(self) -> Floats:
-        """Values at the samples, times this matrix, are the coefficients."""
-        return np.linalg.inv(self.evaluate(self.samples, (len(self),)))
-
-    def coefficients(self, values: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        """The polynomials through these values, cleared of rounding, and a bound on each one's error.
-
-        `sizes` has, for each polynomial, the size of the terms that its values were computed from.
-        """
-        amplification = np.abs(self.interpolation).sum(axis=0)
-        error = 2 * np.finfo(float).eps * sizes
-        coefficients = values @ self.interpolation
-        coefficients[np.abs(coefficients) <= error[..., None] * amplification] = 0
-        return coefficients, 2 * error * amplification.sum()
-
     def product(self, first: Member, second: Member) -> list[tuple[int, float]]:
         terms: list[tuple[Member, float]] = [(tuple(map(max, first, second)), 1.0)]
         for at, (a, b) in enumerate(zip(first, second, strict=True)):
             if a and b:
-                factors = _angle_product(a, b) if self.angles[at] else [(a + b, 0.5), (abs(a - b), 0.5)]
+                factors = factor_product(a, b, self.angles[at])
                 terms = [((*m[:at], index, *m[at + 1 :]), c * f) for m, c in terms for index, f in factors]
         return [(self.position[member], weight) for member, weight in terms]
 
@@ -139,6 +119,14 @@ class Basis:
         return self.polynomial({self.single(variable, 1): 1.0 if has_lower else -1.0})
 
 
+@lru_cache(maxsize=4096)
+def places_in(basis: Basis, terms: Terms) -> Ints:
+    """The position of each term of a Chebyshev model; -1 for one of too high a degree."""
+    variables = range(len(basis.angles))
+    members = (tuple(factors.get(at, 0) for at in variables) for factors in map(dict, terms.members))
+    return np.array([basis.position.get(member, -1) for member in members])
+
+
 def _flattened(matrices: list[sparse.csr_array]) -> sparse.csr_array:
     return sparse.vstack([sparse.coo_array(matrix).reshape((1, -1)) for matrix in matrices], format="csr")
 
@@ -150,15 +138,3 @@ def _one_variable(point: Any, is_angle: bool, highest: int) -> list[Any]:
     while len(table) <= highest:
         table.append(2 * point * table[-1] - table[-2])
     return table
-
-
-def _angle_product(first: int, second: int) -> list[tuple[int, float]]:
-    def wave(frequency: int, is_sine: bool, weight: float) -> list[tuple[int, float]]:
-        if is_sine:
-            return [(2 * abs(frequency), weight * math.copysign(1, frequency))] if frequency else []
-        return [(max(2 * abs(frequency) - 1, 0), weight)]
-
-    (a, a_is_sine), (b, b_is_sine) = (((index + 1) // 2, index % 2 == 0) for index in (first, second))
-    if a_is_sine == b_is_sine:
-        return wave(a - b, False, 0.5) + wave(a + b, False, -0.5 if a_is_sine else 0.5)
-    return wave(a + b, True, 0.5) + wave(a - b, True, 0.5 if a_is_sine else -0.5)

@@ -1,25 +1,34 @@
-"""Map each continuous variable's range at each stage to [-1, 1], or to a half-line or the line."""
+"""Map each continuous variable's range at each stage to [-1, 1], or to a half-line or the line.
+
+These are choices of scale, and any choice is valid: the scaled range always holds the true one.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from momentsdp.arithmetic.chebyshev import two_sum
 from momentsdp.arrays import Flags, Floats
 from momentsdp.stages.problem import Box, Problem
 
-# A range this narrow, as a share of the variable's size, is rounding around one point.
-POINT_WIDTH = 1e-11
+# A range of this few floats gets no moments: the variable is a number, with the range as its error.
+POINT_PLACES = 32
 # A derived bound this many times what a few steps reach has blown up, and cannot serve as a scale.
 BLOWN_UP = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """x = centre + radius * z, as (columns, places) arrays. A variable that is not `free` is its centre."""
+    """x = centre + tail + radius * z, as (columns, places) arrays; `tail` lies below the centre's last place.
+
+    A variable that is not `free` is within `blur` of centre + tail.
+    """
 
     centre: Floats
+    tail: Floats
     radius: Floats
+    blur: Floats
     free: Flags
     has_lower: Flags
     has_upper: Flags
@@ -39,15 +48,24 @@ def is_well_bounded(problem: Problem, box: Box) -> bool:
     return bool(scale(problem, columns, box.lower[columns], box.upper[columns]).bounded.all())
 
 
-def scale(problem: Problem, columns: Any, lower: Floats, upper: Floats) -> Scaling:
+def is_point(lower: Floats, upper: Floats) -> Flags:
+    with np.errstate(invalid="ignore"):
+        return upper - lower <= POINT_PLACES * np.spacing(np.abs(lower))
+
+
+def scale(problem: Problem, columns: Any, lower: Floats, upper: Floats, pinned: Flags | bool = False) -> Scaling:
+    """`pinned` marks ranges that are known to be only the rounding around one value."""
     typical, angle = problem.typical[columns, None], problem.angle[columns, None]
     reach = trusted_reach(problem)[columns, None]
-    with np.errstate(invalid="ignore"):
-        width, middle = upper - lower, (upper + lower) / 2
-        free = ~(width <= POINT_WIDTH * np.maximum(np.abs(middle), typical)) | np.isinf(width)
+    with np.errstate(invalid="ignore", over="ignore"):
+        width, lost = two_sum(upper, -lower)
+        half = np.where(lost > 0, np.nextafter(width, np.inf), width) / 2
+        middle, tail = two_sum(lower, half)
+        free = ~((pinned | is_point(lower, upper)) & np.isfinite(width))
         narrow = width <= np.maximum(reach, np.where(np.isfinite(width), np.abs(middle), 0))
     has_lower, has_upper = ((narrow | (np.abs(end) <= reach)) & ~angle for end in (lower, upper))
-    both = has_lower & has_upper
-    centre = np.select([both | ~free, has_lower, has_upper], [middle, lower, upper], 0.0)
-    radius = np.where(both & free, width / 2, np.where(angle, 1.0, typical))
-    return Scaling(centre, radius, free, has_lower & free, has_upper & free, both | angle | ~free)
+    closed = (has_lower & has_upper) | ~free
+    centre = np.select([closed, has_lower, has_upper], [middle, lower, upper], 0.0)
+    radius = np.where(closed & free, half, np.where(angle, 1.0, typical))
+    tail, blur = np.where(closed, tail, 0.0), np.where(free, 0.0, half)
+    return Scaling(centre, tail, radius, blur, free, has_lower & free, has_upper & free, closed | angle)
