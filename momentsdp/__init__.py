@@ -17,6 +17,7 @@ from momentsdp.version import __version__
 
 if TYPE_CHECKING:
     from momentsdp.api.batch import batch
+    from momentsdp.api.check import CheckResult, check
     from momentsdp.api.results import BoundResult, Result
     from momentsdp.api.sdp import SDP, relax
     from momentsdp.api.solve import recover, solve
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "SDP",
     "BoundResult",
+    "CheckResult",
     "FormatError",
     "InputWarning",
     "Model",
@@ -41,6 +43,7 @@ __all__ = [
     "TooLargeError",
     "__version__",
     "batch",
+    "check",
     "convert",
     "inventory",
     "knight",
@@ -54,6 +57,7 @@ __all__ = [
 # Loaded on first use, so that `momentsdp --help` does not wait for SymPy and SciPy.
 _HOMES = {
     "api.batch": ("batch",),
+    "api.check": ("CheckResult", "check"),
     "api.results": ("BoundResult", "Result"),
     "api.sdp": ("SDP", "relax"),
     "api.solve": ("recover", "solve"),

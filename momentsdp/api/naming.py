@@ -8,58 +8,79 @@ import numpy as np
 from momentsdp.arrays import Floats
 from momentsdp.errors import OptionError, quote, suggestion
 from momentsdp.model.document import plain_numbers
-from momentsdp.passes.normal_form import HIDDEN_MARK
+from momentsdp.model.statement import is_helper
 from momentsdp.relaxations.base import Weights
+from momentsdp.stages.members import settle_on_set
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory
-from momentsdp.stages.transitions import settle_on_set
 
 Plan = dict[str, list[float]]
 
 
-def _visible(problem: Problem) -> list[tuple[int, str]]:
-    return [(column, name) for column, name in enumerate(problem.names) if not name.endswith(HIDDEN_MARK)]
+def shown_rows(problem: Problem, columns: Floats) -> dict[str, Floats]:
+    """From (columns, N + 1) values to the user's names: a chosen start in its state, and a design as one value."""
+    stated, rows = problem.stated, {}
+    for name in stated.shown:
+        column = problem.column_of[name]
+        row = columns[column, : None if column < problem.state_count else -1].copy()
+        if name in stated.starts:
+            row[0] = columns[problem.column_of[stated.starts[name]], 0]
+        rows[name] = row[:1] if name in stated.designs else row
+    return rows
 
 
 def named_plan(problem: Problem, plan: Trajectory) -> Plan:
-    rows = [*plan.states, *plan.controls]
+    rows = shown_rows(problem, np.vstack([plan.states, np.pad(plan.controls, ((0, 0), (0, 1)))]))
     return {
-        name: plain_numbers(rows[column]) if problem.finite[column] else (rows[column] + 0.0).tolist()
-        for column, name in _visible(problem)
+        name: plain_numbers(row) if problem.finite[problem.column_of[name]] else (row + 0.0).tolist()
+        for name, row in rows.items()
     }
 
 
 def named_means(problem: Problem, means: Floats) -> Plan:
-    return {
-        name: means[column, : None if column < problem.state_count else -1].tolist()
-        for column, name in _visible(problem)
-    }
+    return {name: row.tolist() for name, row in shown_rows(problem, means).items()}
 
 
 def named_weights(problem: Problem, weights: Mapping[str, Sequence[Weights]]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Each finite variable's distribution at each stage, and the members that it is over."""
     distributions, supports = {}, {}
     for variable in (*problem.stated.states, *problem.stated.controls):
-        if variable.name in weights:
+        if variable.name in weights and not is_helper(variable.name):
             by_stage = {}
-            for run in weights[variable.name]:
-                members = plain_numbers(run.members if len(variable.symbols) > 1 else run.members[:, 0])
-                by_stage.update(
-                    {stage: (row, members) for stage, row in zip(run.stages.tolist(), run.values.tolist(), strict=True)}
-                )
-            ordered = [by_stage[stage] for stage in sorted(by_stage)]
+            for run in (*weights[variable.name], *weights.get(problem.stated.starts.get(variable.name, ""), ())[::-1]):
+                members = plain_numbers(run.members if len(variable.names) > 1 else run.members[:, 0])
+                is_start = not any(run is one for one in weights[variable.name])
+                pairs = zip(run.stages.tolist(), run.values.tolist(), strict=True)
+                by_stage.update({stage: (row, members) for stage, row in pairs if stage == 0 or not is_start})
+            ordered = [by_stage[stage] for stage in sorted(by_stage)][
+                : 1 if variable.name in problem.stated.designs else None
+            ]
             distributions[variable.name], supports[variable.name] = map(list, zip(*ordered, strict=True))
     return distributions, supports
 
 
-def state_columns(problem: Problem, stage: int, given: Any) -> tuple[Floats, tuple[int, ...]]:
-    """One state or many as (states, points), and the shape that the answer should have."""
-    names = problem.names[: problem.state_count]
+def _by_element(given: Mapping[Any, Any], names: list[str]) -> dict[str, Any]:
+    """A vector may be given whole, with its elements along the last axis."""
+    by_name = {}
+    for key, value in given.items():
+        if f"{key}[0]" in names:
+            by_name |= {f"{key}[{at}]": one for at, one in enumerate(np.moveaxis(np.asarray(value, float), -1, 0))}
+        else:
+            by_name[str(key)] = value
+    for name in by_name.keys() - set(names):
+        raise OptionError(f"state: {quote(name)} is not a state.{suggestion(name, names)}")
+    return by_name
+
+
+def state_columns(problem: Problem, stage: int, given: Any, usual: Floats) -> tuple[Floats, tuple[int, ...]]:
+    """One state or many as (states, points), and the shape that the answer should have.
+
+    Design variables and what the model remembers (earlier values, dwell times, totals) are taken from `usual`.
+    """
+    names = [one.name for one in problem.states if not is_helper(one.name) and one.name not in problem.stated.designs]
     try:
         if isinstance(given, Mapping):
-            by_name = {str(name): value for name, value in given.items()}
-            for name in by_name.keys() - set(names):
-                raise OptionError(f"state: {quote(name)} is not a state.{suggestion(name, names)}")
+            by_name = _by_element(given, names)
             array = np.stack(np.broadcast_arrays(*(by_name[name] for name in names)), -1) if names else np.zeros(0)
         else:
             array = np.asarray(given)
@@ -71,9 +92,10 @@ def state_columns(problem: Problem, stage: int, given: Any) -> tuple[Floats, tup
         raise OptionError(
             f"state: expected finite values of {', '.join(names)}, by name or in that order, not {quote(given)}"
         )
-    columns = array.reshape(int(np.prod(array.shape[:-1])), len(names)).T.copy()
+    columns = np.repeat(usual[:, None], int(np.prod(array.shape[:-1])), axis=1)
+    columns[[problem.column_of[name] for name in names]] = array.reshape(columns.shape[1], len(names)).T
     for column, state in enumerate(problem.states):
-        if state.finite:
+        if state.finite and not (stage == 0 and state.name in problem.stated.starts):
             members, matched = settle_on_set(state, stage, columns[column])
             if not matched.all():
                 raise OptionError(
@@ -85,7 +107,9 @@ def state_columns(problem: Problem, stage: int, given: Any) -> tuple[Floats, tup
 
 def named_controls(problem: Problem, controls: Floats, shape: tuple[int, ...]) -> dict[str, Any]:
     named = {}
-    for column, name in _visible(problem)[problem.state_count :]:
+    for column, name in enumerate(problem.names):
+        if column < problem.state_count or is_helper(name):
+            continue
         row = controls[column - problem.state_count]
         named[name] = (
             row.reshape(shape) if shape else (plain_numbers(row) if problem.finite[column] else row.tolist())[0]

@@ -77,12 +77,15 @@ class Result:
     proof: str
     seconds: Mapping[str, float]
     message: str
+    violation: float | None
+    integration_error: float | None
     plans: Sequence[Plan] | None
     plan_count: int | None
     plan_count_exact: bool | None
     _problem: Problem = field(compare=False)
     _moments: Moments | None = field(compare=False)
     _feedback: "Feedback" = field(compare=False)
+    _history: Sequence[Any] = field(compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `momentsdp solve --json` prints."""
@@ -96,7 +99,7 @@ class Result:
         `state` is a dictionary by name, or values in the order of the states; arrays give many at once.
         """
         require_number("t", t, 0, self._problem.horizon, whole=True)
-        columns, shape = state_columns(self._problem, t, state)
+        columns, shape = state_columns(self._problem, t, state, self._feedback.usual_state(t))
         values = self._problem.sign * self._feedback.cost_to_go(t, columns) + 0.0
         return values.reshape(shape) if shape else float(values[0])
 
@@ -107,7 +110,7 @@ class Result:
         """
         require_number("t", t, 0, self._problem.horizon - 1, whole=True)
         require_number("lookahead", lookahead, 1, np.inf, whole=True)
-        columns, shape = state_columns(self._problem, t, state)
+        columns, shape = state_columns(self._problem, t, state, self._feedback.usual_state(t))
         controls = self._feedback.policy(t, columns, lookahead)
         if not shape and np.isnan(controls).any():
             raise OptionError(f"state: no control was found that leads on from this state at t = {t}")
@@ -126,6 +129,16 @@ class Result:
         if self.plan is None:
             raise OptionError(f"there is no plan to write: the status is {self.status}")
         tables.write_plan(path, self.plan, self._problem.horizon)
+
+    def to_frame(self) -> Any:
+        """The plan as a pandas DataFrame with the index t. What has no value at a stage is NaN, as in `to_csv`."""
+        if self.plan is None:
+            raise OptionError(f"there is no plan: the status is {self.status}")
+        try:
+            import pandas
+        except ImportError:
+            raise OptionError("to_frame needs pandas: pip install pandas") from None
+        return pandas.DataFrame({name: pandas.Series(values) for name, values in self.plan.items()}).rename_axis("t")
 
     def __repr__(self) -> str:
         return aligned_text("Result", tables.solve_summary(self.to_dict()) + tables.plan_lines(self.plan or {}))

@@ -1,33 +1,58 @@
 """From a model, or from an outside solver's solution, to a plan and a bound."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from momentsdp.api.export_map import map_path, read_map
+from momentsdp.api.check import onto_domains, read_decisions
 from momentsdp.api.naming import named_plan
 from momentsdp.api.results import RelaxationUsed, Result
-from momentsdp.conic.rewrite import inequality_form
-from momentsdp.errors import FormatError
-from momentsdp.formats.files import format_of, read_program
-from momentsdp.formats.solutions import FOREIGN, read_solution
-from momentsdp.model.binding import bind
+from momentsdp.errors import FormatError, InputWarning
 from momentsdp.model.model import Model, source_of
 from momentsdp.options import Options
-from momentsdp.relaxations.outcome import judge
+from momentsdp.passes.pipeline import statement_of
+from momentsdp.reports.tables import number
 from momentsdp.resources import Clock, TimeUp
 from momentsdp.stages.problem import Problem
+from momentsdp.stages.refinement import REFINEMENT, refined_cost
 from momentsdp.stages.replay import Trajectory
+from momentsdp.stages.tolerance import StatedTolerance
 from momentsdp.status import Status
 from momentsdp.strategy.choice import choose_relaxation, warn_of_unused
-from momentsdp.strategy.driver import drive, verdict
+from momentsdp.strategy.driver import drive
 from momentsdp.strategy.feedback import Feedback
-from momentsdp.strategy.run import Progress, Run, Solved
+from momentsdp.strategy.open_ranges import problem_of
+from momentsdp.strategy.run import Run
 from momentsdp.textio.atomic import PathLike
 
 # Plans that no complete search has compared count as tied within this relative gap.
 TIE_GAP = 1e-8
+# An integration error past this share of the cost gets a warning.
+LARGE_INTEGRATION_ERROR = 0.01
+# How long past the time limit the finer replay may go on.
+REFINING_SECONDS = 1.0
+START_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a running solve is doing, with the best objective and bound so far, in the model's sense."""
+
+    activity: str
+    objective: float | None
+    bound: float | None
+    gap: float | None
+    _run: Run = field(repr=False, compare=False)
+
+    def result(self) -> Result:
+        """The answer so far."""
+        return result_of(self._run)
+
+
+Listener = Callable[[Progress], Any]
 
 
 def solve(
@@ -41,20 +66,48 @@ def solve(
     time_limit: float | None = None,
     all_plans: bool = False,
     max_plans: int = 1000,
-    progress: Callable[[Progress], Any] | None = None,
+    progress: Listener | None = None,
+    start: Any = None,
+    solver_options: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+    sparsity: str = "auto",
 ) -> Result:
     """The best plan, with a bound that shows how good it is.
 
-    At the time limit or on Ctrl-C, it returns the best plan and bound so far. `progress` is called as the
-    run goes on with an object that has `activity`, `objective` and `bound`.
+    At the time limit or on Ctrl-C, it returns the best plan and bound so far. Each step is logged at the level INFO on
+    the logger "momentsdp".
+
+    Args:
+        model: The model.
+        relaxation: "auto", "marginal" or "joint". Given this or one of the next three, a relaxation is solved even
+            where another method would do.
+        order: The one order of the joint relaxation to use.
+        form: Of the marginal relaxation: "literal", "reduced" or "diagonal".
+        solver: For the relaxations: "auto", or a name from `momentsdp solvers`.
+        gap: The relative gap that counts as optimal.
+        time_limit: In seconds, for everything. Without one, the methods that could go on for ever stop after 60.
+        all_plans: Count the tied plans, and list them.
+        max_plans: List at most this many.
+        progress: Called as the run goes on, with an object that has `activity`, `objective`, `bound` and `gap`.
+        start: A plan to begin from, in any form that `check` takes. An infeasible one is a hint, with a warning.
+        solver_options: Passed to the solver, by its own names.
+        threads: For the search; all cores by default. The answer does not depend on it.
+        sparsity: Inside a stage: "auto", "none", "cliques" or "terms".
+
+    Example:
+        >>> import momentsdp as ms
+        >>> result = ms.solve(ms.load("inventory-12"), time_limit=60)
+        >>> print(result.status, result.objective)
+        optimal 112.0
     """
-    options = Options(relaxation, order, form, solver, gap, time_limit, all_plans, max_plans)
+    options = Options(
+        relaxation, order, form, solver, gap, time_limit, all_plans, max_plans, solver_options, threads, sparsity
+    )
     warn_of_unused(options)
-    clock = Clock(time_limit)
-    with clock.phase("compile"):
-        run = Run(Problem(bind(source_of(model))), options, clock, progress)
-    drive(run)
-    return _result(run)
+    run = new_run(model, options, Clock(time_limit), progress)
+    if start is not None:
+        _start_from(run, start)
+    return finish(run, model)
 
 
 def recover(
@@ -65,10 +118,26 @@ def recover(
     time_limit: float | None = None,
     all_plans: bool = False,
     max_plans: int = 1000,
-    progress: Callable[[Progress], Any] | None = None,
+    progress: Listener | None = None,
+    threads: int | None = None,
 ) -> Result:
-    """What `solve` gives, starting from CSDP's, SDPA's or DSDP's solution of an exported file."""
-    options = Options(gap=gap, time_limit=time_limit, all_plans=all_plans, max_plans=max_plans)
+    """What `solve` gives, starting from CSDP's, SDPA's or DSDP's solution of an exported file.
+
+    Args:
+        file: What `SDP.write` wrote, with its map beside it.
+        solution: The outside solver's solution file.
+        gap, time_limit, all_plans, max_plans, progress, threads: As for `solve`.
+
+    Example:
+        After `ms.relax(model).write("m.dat-s")` and `csdp m.dat-s m.sol`, call `ms.recover("m.dat-s", "m.sol")`.
+    """
+    from momentsdp.api.export_map import map_path, read_map
+    from momentsdp.conic.rewrite import inequality_form
+    from momentsdp.formats.files import format_of, read_program
+    from momentsdp.formats.solutions import FOREIGN, read_solution
+    from momentsdp.relaxations.outcome import judge
+
+    options = Options(gap=gap, time_limit=time_limit, all_plans=all_plans, max_plans=max_plans, threads=threads)
     clock = Clock(time_limit)
     with clock.phase("read"):
         exported = read_program(file)
@@ -80,35 +149,77 @@ def recover(
         answer = read_solution(solution, as_solved.program)
         if reason := answer.mismatch(as_solved.program):
             raise FormatError(f"{solution} is not a solution of {file}: {reason}, so {FOREIGN}")
-    run = Run(Problem(bind(source_of(record.model))), options, clock, progress)
-    given: Solved | None = None
+    run = new_run(record.model, options, clock, progress)
     with suppress(TimeUp):
         with clock.phase("compile"):
             relaxation, _ = choose_relaxation(run.problem, record.options, clock, record.ceiling)
             as_written = format_of(file).prepare(relaxation.program)
         if record.describes(as_written.program):
             with clock.phase("certify"):
-                given = (
-                    relaxation,
-                    judge(relaxation, as_written.then(as_solved).undo(answer.interpret(as_solved.program))),
-                )
+                found = as_written.then(as_solved).undo(answer.interpret(as_solved.program))
+                run.given = relaxation, judge(relaxation, found)
         else:
             run.note("This release or machine lowers the model differently, so it was solved afresh.")
-    drive(run, given)
-    return _result(run)
+    return finish(run, record.model)
+
+
+def new_run(model: Model, options: Options, clock: Clock, progress: Listener | None) -> Run:
+    def tell(run: Run, activity: str) -> None:
+        assert progress is not None
+        progress(Progress(activity, *map(run.problem.in_model_sense, (run.cost, run.bound)), _gap(run), run))
+
+    with clock.phase("compile"):
+        statement = statement_of(source_of(model))
+        try:
+            problem = problem_of(statement, clock)
+        except TimeUp:  # the run ends at its first step
+            problem = Problem(statement)
+    return Run(problem, options, clock, tell if progress else None)
+
+
+def _start_from(run: Run, start: Any) -> None:
+    problem = run.problem
+    controls, states = read_decisions(problem, start)
+    with suppress(TimeUp):
+        onto_domains(problem, controls, StatedTolerance(problem, run.clock, math.inf))
+        run.hints.append(controls)
+        if run.submit(controls, states) is None:
+            warnings.warn("the start is infeasible, so it is only a hint; `check` says why", InputWarning, stacklevel=3)
+
+
+def finish(run: Run, model: Model) -> Result:
+    """Run the steps, and see how the best plan holds up under a finer integrator."""
+    drive(run)
+    error, stated = None, run.problem.stated
+    if run.best and stated.step is not None and not run.unbounded:
+        with suppress(TimeUp):
+            clock = Clock(max(run.clock.remaining, 0) + REFINING_SECONDS)
+            finer = statement_of(source_of(model), REFINEMENT * stated.substeps)
+            cost = refined_cost(run.problem, run.best, finer, clock)
+            error = abs(cost - run.cost) if math.isfinite(cost) else None
+            if error is None or error > LARGE_INTEGRATION_ERROR * max(abs(run.cost), 1e-6 * run.yardstick.unit):
+                found = "has no value" if error is None else f"is {number(run.problem.sign * cost, 6)}"
+                run.note(
+                    f"With {REFINEMENT} times the substeps, this plan's cost {found}: the integrator is too coarse. Raise substeps."
+                )
+                warnings.warn(run.notes[-1], InputWarning, stacklevel=3)
+    return replace(result_of(run), integration_error=error)
+
+
+def _gap(run: Run) -> float | None:
+    return float(run.yardstick.gap(run.cost, run.bound)) if run.best and math.isfinite(run.bound) else None
 
 
 def _tied_plans(run: Run) -> list[Trajectory]:
-    if run.best is None:
-        return []
+    assert run.best is not None
     if run.tie_count is not None:
         return run.tied
-    tied = [plan for plan in run.tied if run.gap_between(plan.cost, run.cost) <= TIE_GAP]
+    tied = [plan for plan in run.tied if plan.cost - run.cost <= TIE_GAP * run.yardstick.size(run.cost, -math.inf)]
     return sorted(tied, key=lambda plan: plan.cost)[: run.options.max_plans] or [run.best]
 
 
-def _result(run: Run) -> Result:
-    problem, status = run.problem, verdict(run)
+def result_of(run: Run) -> Result:
+    problem, status = run.problem, run.status
     best = None if status == Status.UNBOUNDED else run.best
     used, moments = RelaxationUsed(), None
     if run.strongest:
@@ -122,21 +233,28 @@ def _result(run: Run) -> Result:
         plans = [named_plan(problem, plan) for plan in tied]
         exact = run.tie_count is not None or status == Status.INFEASIBLE
         count = run.tie_count or len(tied)
-    bound, gap = min(run.bound, best.cost if best else math.inf), run.gap_to(run.bound)
+    notes = list(run.notes)
+    if best and best.needs_feedback:
+        notes.append(
+            "The system is unstable, so the plan needs feedback: its controls alone drift away from its states."
+        )
     return Result(
         status=status,
         objective=problem.in_model_sense(best.cost) if best else None,
-        bound=problem.in_model_sense(bound),
-        gap=float(gap) if best and math.isfinite(gap) else None,
+        bound=None if run.unbounded else problem.in_model_sense(run.bound),
+        gap=_gap(run) if best else None,
         plan=named_plan(problem, best) if best else None,
         relaxation=used,
         proof="ray" if status == Status.UNBOUNDED else run.proof,
         seconds=run.clock.seconds(),
-        message=" ".join(run.notes),
+        message=" ".join(notes),
+        violation=best.violation if best else None,
+        integration_error=None,
         plans=plans,
         plan_count=count,
         plan_count_exact=exact,
         _problem=problem,
         _moments=moments,
         _feedback=Feedback(problem, best),
+        _history=list(run.history),
     )

@@ -120,7 +120,10 @@ def _tightened(model: Model) -> Model:
     low, high = model.range
     if not model.growth:
         least, most = _ball(model.coefficients[0], model.spread + model.blur)
-        low, high = np.fmax(low, np.where(least < np.inf, least, low)), np.fmin(high, np.where(most > -np.inf, most, high))
+        low, high = (
+            np.fmax(low, np.where(least < np.inf, least, low)),
+            np.fmin(high, np.where(most > -np.inf, most, high)),
+        )
     model.range = span = Range(low, np.maximum(low, high))
     useful = (2 * model.error <= span.high - low) & np.isfinite(model.norm + model.blur)
     return model if useful.all() else select(useful, model, from_range(span))

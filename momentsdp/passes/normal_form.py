@@ -22,13 +22,17 @@ def without_twins(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
     return tuple(kept.values())
 
 
+def target_name(state: str) -> str:
+    return f"next({state}){HELPER_MARK}"
+
+
 def with_explicit_targets(statement: Statement) -> Statement:
     """Where continuous variables move a finite state, a new finite control, after all others, picks the member to reach."""
     continuous = {one.name for one in (*statement.states, *statement.controls) if not one.finite}
     states, controls, constraints = (list(statement.states), list(statement.controls), list(statement.constraints))
     for position, state in enumerate(statement.states):
         if isinstance(state.domain, FiniteSets) and continuous & state.next.expr.names:
-            name = f"next({state.name}){HELPER_MARK}"
+            name = target_name(state.name)
             controls.append(Variable(name, (name,), replace(state.domain, index=state.domain.index[1:]), state.angle))
             miss = state.next.expr - variable(name)
             relations = [(call("sin", miss), True), (call("cos", miss), False)] if state.angle else [(miss, True)]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from momentsdp.arithmetic.floats import evaluate
-from momentsdp.language.functions import names_of
+from momentsdp.arithmetic.nodes import walk
 from momentsdp.model.builders import KNIGHT_MOVES, ROOK_TABLES
 from momentsdp.model.statement import FiniteSets
 from momentsdp.reports.figures import PLAN_COLOUR
@@ -32,10 +32,14 @@ def board_size(problem: Problem) -> int | None:
     if problem.state_count != 2 or len(lines) != 2 or problem.most_choices != 8 or not problem.finite.all():
         return None
     values = problem.values(0, [*problem.initial, *problem.combinations(problem.controls, 0)])
-    steps = [np.broadcast_to(evaluate(one.next.expr, values) - one.initial, 8).round(9) for one in problem.states]
+    steps = [
+        np.broadcast_to(evaluate(one.next.expr, values) - start, 8).round(9)
+        for one, start in zip(problem.states, problem.initial, strict=True)
+    ]
     corner = [
-        problem.stated.constants[name]
-        for name in names_of(problem.terminal_cost.expr) & problem.stated.constants.keys()
+        float(node.exact)
+        for node in walk([problem.terminal_cost.expr], into_constants=True)
+        if node.op == "named" and node.exact
     ]
     used = lines[0] | lines[1]
     size = max(used | {side for side in corner if side in range(LARGEST_BOARD + 1) and side < 2 * max(used)})

@@ -18,6 +18,8 @@ PROOFS = {
     "relaxation": "the relaxation's certified dual",
     "branching": "branching on certified relaxations",
     "intervals": "interval arithmetic",
+    "cells": "dynamic programming on cells",
+    "milp": "HiGHS's tree, within its tolerances",
     "ray": "a checked ray",
 }
 
@@ -49,6 +51,9 @@ def solve_summary(result: Mapping[str, Any]) -> Rows:
         rows.append(("gap", number(result["gap"], 2)))
     if result["proof"] in PROOFS:
         rows.append(("proved by", PROOFS[result["proof"]]))
+    rows += [
+        (key.replace("_", " "), number(result[key], 2)) for key in ("violation", "integration_error") if result[key]
+    ]
     used = result["relaxation"]
     if used["kind"]:
         rows.append(

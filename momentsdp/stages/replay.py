@@ -11,6 +11,7 @@ from momentsdp.arithmetic.program import Rules
 from momentsdp.arrays import Floats
 from momentsdp.errors import ModelError
 from momentsdp.model.statement import Constraint, FiniteSets, Formula, Interval, Variable
+from momentsdp.passes.normal_form import target_name
 from momentsdp.resources import Clock
 from momentsdp.stages.exact_stage import ExactStage
 from momentsdp.stages.merging import KeyIndex
@@ -71,10 +72,10 @@ def simulate_stably(
 ) -> Simulation:
     """From the controls alone; or, where that strays from the given states, stage by stage from those."""
     alone = simulate(problem, controls, None, tolerance, stop_early)
-    if states is None or tolerance is None or not np.isfinite(states).all():
+    if states is None or tolerance is None or not np.isfinite(states[:, 1:]).any():
         return alone
     allowed = STRAYED * tolerance.play[: problem.state_count, None]
-    if not alone.breaches and (np.abs(alone.plan.states - states) <= allowed).all():
+    if not alone.breaches and not (np.abs(alone.plan.states - states)[:, 1:] > allowed).any():
         return alone
     stepwise = simulate(problem, controls, states, tolerance, stop_early)
     is_better = alone.breaches or stepwise.plan.cost < alone.plan.cost - 1e-7 * abs(stepwise.plan.cost)
@@ -126,6 +127,10 @@ class _Simulator:
         cost = exact.to_float(total)
         if not self.breaches and not (math.isfinite(cost) and np.isfinite(path).all()):
             self.breaches.append(Breach(problem.stage_cost, horizon, math.nan))
+        controls = controls.copy()
+        for column, state in enumerate(problem.stated.states):  # a control that only names the member to reach
+            if (target := problem.column_of.get(target_name(state.name))) is not None:
+                controls[target - problem.state_count] = path[column, 1:]
         plan = Trajectory(path, controls, cost, self.violation, given is not None)
         return Simulation(plan, sorted(self.breaches, key=lambda one: one.stage), fault)
 
@@ -139,7 +144,7 @@ class _Simulator:
     def follow(self, stage: int, states: list[exact.Exact], given: Floats) -> None:
         """Go on from the plan's own continuous states, if the step has led to them."""
         for column, state in enumerate(self.problem.stated.states):
-            if not state.finite and not self.problem.denominators[column]:
+            if not state.finite and not self.problem.denominators[column] and math.isfinite(given[column]):
                 value = self.stage.nearest(state, stage + 1, exact.decimal(float(given[column])))[0]
                 self.tolerates(state, stage + 1, abs(exact.to_float(value - states[column])), state.next)
                 states[column] = value

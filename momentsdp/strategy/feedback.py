@@ -21,6 +21,7 @@ from momentsdp.stages.guides import BestOf, Guide, StageGuide
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory
 from momentsdp.stages.transitions import terminal_costs
+from momentsdp.strategy.gaps import Yardstick
 
 # Predicted seconds: past the first, a looser split is used; within the second, one more order is added.
 FIRST_ORDER_SECONDS = 20
@@ -37,11 +38,14 @@ class Feedback(Guide):
         """The solved relaxation does not pickle, and can be solved again."""
         return {name: value for name, value in vars(self).items() if name != "_guide"}
 
-    def cost_to_go(self, stage: int, states: Floats) -> Floats:
+    def cost_to_go(self, stage: int, states: Floats, errors: Floats | None = None) -> Floats:
         if stage == self._problem.horizon:
             return terminal_costs(self._problem, states)
         with np.errstate(all="ignore"):
-            return self._guide.cost_to_go(stage, states)
+            return self._guide.cost_to_go(stage, states, errors)
+
+    def usual_state(self, stage: int) -> Floats:
+        return self._problem.initial if self._plan is None else self._plan.states[:, stage]
 
     def policy(self, stage: int, states: Floats, depth: int) -> Floats:
         return look_ahead(self._problem, self, stage, states, depth)
@@ -60,7 +64,7 @@ class Feedback(Guide):
         region = find_envelope(problem, clock, entry=entry)
         if plan is None or is_well_bounded(problem, region.box) or not np.isfinite(region.lowest).all():
             return region
-        ceiling = plan.cost + 10 * (plan.cost - region.lowest.sum()) + problem.cost_unit
+        ceiling = plan.cost + 10 * (plan.cost - region.lowest.sum()) + Yardstick(problem).unit
         return find_envelope(problem, clock, ceiling=ceiling, entry=entry)
 
     @cached_property
@@ -90,7 +94,7 @@ class _UnderCeiling(Guide):
         self._guide, self._region = guide, region
         self.bound = guide.bound
 
-    def cost_to_go(self, stage: int, states: Floats) -> Floats:
+    def cost_to_go(self, stage: int, states: Floats, errors: Floats | None = None) -> Floats:
         ceiling = self._region.ceiling
         cap = np.inf if ceiling is None else ceiling - self._region.lowest[:stage].sum()
-        return np.minimum(self._guide.cost_to_go(stage, states), cap)
+        return np.minimum(self._guide.cost_to_go(stage, states, errors), cap)

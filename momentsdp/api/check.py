@@ -1,0 +1,186 @@
+"""Replay anyone's plan on a model."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from momentsdp.arrays import Floats
+from momentsdp.errors import ModelError, quote, suggestion
+from momentsdp.language.printer import spoken_name
+from momentsdp.model.model import Model, source_of
+from momentsdp.model.statement import FiniteSets, Formula, Interval, State, Variable, is_helper
+from momentsdp.model.summary import aligned_text
+from momentsdp.options import require_number
+from momentsdp.passes.pipeline import statement_of
+from momentsdp.reports.tables import number
+from momentsdp.resources import Clock
+from momentsdp.stages.members import wrap_angle
+from momentsdp.stages.problem import Problem
+from momentsdp.stages.replay import Breach, simulate_stably
+from momentsdp.stages.tolerance import StatedTolerance
+from momentsdp.status import Status
+from momentsdp.textio.plan_file import read_plan
+
+# Spreadsheets keep 15 digits, so a value this near a member that is not a whole number is that member.
+SAVED_DIGITS = 2e-14
+
+
+@dataclass(frozen=True)
+class Violation:
+    """`amount` is None for a formula without a value. Also reads like a dictionary."""
+
+    what: str
+    stage: int
+    amount: float | None
+
+    def __getitem__(self, key: str) -> Any:
+        return asdict(self)[key]
+
+
+@dataclass(frozen=True, repr=False)
+class CheckResult:
+    """`objective` is the plan's cost, feasible or not; None if a formula has no value on the way."""
+
+    status: Status
+    objective: float | None
+    violations: list[Violation]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `momentsdp check --json` prints."""
+        return {**asdict(self), "status": str(self.status)}
+
+    def __repr__(self) -> str:
+        rows = [(f"t = {one.stage}", f"{one.what}, by {number(one.amount, 6)}") for one in self.violations[:20]]
+        return aligned_text("CheckResult", [("status", self.status), ("objective", number(self.objective)), *rows])
+
+
+def check(model: Model, plan: Any, tolerance: float = 1e-6) -> CheckResult:
+    """Replay a plan: its cost, or each thing that it breaks.
+
+    Args:
+        model: The model.
+        plan: A CSV file as `Result.to_csv` writes it, a dictionary of lists by name, a DataFrame, or a `Result`. Only
+            the decisions are needed: the controls, the design variables and the free starts.
+        tolerance: With continuous decisions, the share of the larger of 1 and a constraint's own scale by which it may
+            be missed. With finite ones every test is exact.
+
+    Example:
+        >>> import momentsdp as ms
+        >>> found = ms.check(ms.inventory([1, 2], levels=[0, 1, 2]), {"p": [1, 1]})
+        >>> found.violations
+        [Violation(what='the domain of s', stage=2, amount=1.0)]
+    """
+    require_number("tolerance", tolerance, 0, math.inf)
+    problem = Problem(statement_of(source_of(model)))
+    controls, states = read_decisions(problem, plan)
+    has_continuous = not all(
+        one.finite or (isinstance(one.domain, Interval) and one.domain.integer) for one in problem.stated.controls
+    )
+    allowed = StatedTolerance(problem, Clock(), tolerance) if has_continuous else None
+    breaches = onto_domains(problem, controls, allowed)
+    found = simulate_stably(problem, controls, states, allowed)
+    breaches = sorted([*breaches, *found.breaches], key=lambda one: one.stage)
+    # A helper leaves its domain only because something that the user wrote is broken.
+    breaches = [one for one in breaches if not (isinstance(one.rule, State) and is_helper(one.rule.name))] or breaches
+    violations = list(dict.fromkeys(_violation(problem, one) for one in breaches))
+    status = Status.INFEASIBLE if violations else Status.FEASIBLE
+    return CheckResult(status, problem.in_model_sense(found.plan.cost), violations)
+
+
+def _violation(problem: Problem, breach: Breach) -> Violation:
+    rule, amount = breach.rule, breach.amount if math.isfinite(breach.amount) else None
+    if isinstance(rule, Formula):
+        return Violation(
+            f"{rule.key}: {' '.join(rule.text.split())}" + " has no value" * math.isnan(breach.amount),
+            breach.stage,
+            amount,
+        )
+    started = {control: state for state, control in problem.stated.starts.items()}
+    return Violation(f"the domain of {spoken_name(started.get(rule.name, rule.name))}", breach.stage, amount)
+
+
+def _columns(plan: Any, required: list[str], optional: list[str]) -> tuple[dict[str, list[Any]], str]:
+    if isinstance(plan, str | os.PathLike):
+        return read_plan(plan, required, optional), str(plan)
+    plan = getattr(plan, "plan", plan) if not hasattr(plan, "keys") else plan
+    if not (isinstance(plan, Mapping) or hasattr(plan, "columns")):
+        raise ModelError(f"plan: expected a CSV file or a dictionary of lists by name, not {quote(plan)}")
+    columns: dict[str, list[Any]] = {}
+    for key in plan:
+        try:
+            values = np.atleast_1d(np.array(plan[key], float))
+        except (TypeError, ValueError):
+            if str(key) in (*required, *optional):
+                raise ModelError(f"plan: {quote(key)} must be a list of numbers, not {quote(plan[key])}") from None
+            continue
+        by_name = {f"{key}[{at}]": row for at, row in enumerate(values.T)} if values.ndim == 2 else {str(key): values}
+        columns |= {
+            name: [None if math.isnan(one) else one for one in row.ravel().tolist()] for name, row in by_name.items()
+        }
+    for name in required:
+        if name not in columns:
+            raise ModelError(f"plan: there is no column {quote(name)}.{suggestion(name, columns)}")
+    return columns, "plan"
+
+
+def read_decisions(problem: Problem, plan: Any) -> tuple[Floats, Floats | None]:
+    """A user's plan as (controls, N); and its (states, N + 1), with NaN for those that it does not give whole."""
+    stated, horizon = problem.stated, problem.horizon
+    started = {control: state for state, control in stated.starts.items()}
+    names = [name for one in stated.controls for name in one.names]
+    required = [started.get(name, name) for name in names]
+    columns, place = _columns(plan, required, [name for name in stated.shown if name not in required])
+    controls = problem.declared_box().lower[problem.state_count :, :-1].copy()
+    for row, name, shown in zip(controls, names, required, strict=False):
+        values, needed = columns[shown], 1 if name in started else horizon
+        for stage in range(needed):
+            if stage >= len(values) or values[stage] is None or not math.isfinite(values[stage]):
+                raise ModelError(
+                    f"{place}: {quote(shown)} has no value in the row t = {stage}; the horizon is {horizon}"
+                )
+        if any(value is not None for value in values[horizon + 1 :]):
+            raise ModelError(f"{place}: {quote(shown)} has {len(values)} rows, but the horizon is {horizon}")
+        row[:needed] = values[:needed]
+    for control in stated.controls:  # a start's placeholder, exactly
+        if control.name in started and isinstance(control.domain, Interval | FiniteSets):
+            domain, row = control.domain, controls[problem.column_of[control.name] - problem.state_count]
+            row[1:] = domain.lower[1:] if isinstance(domain, Interval) else domain.at(-1)[0, 0]
+    states = np.full((problem.state_count, horizon + 1), np.nan)
+    for row, state in zip(states, stated.states, strict=True):
+        if len(values := columns.get(state.name, [])) == horizon + 1 and None not in values:
+            row[:] = values
+    return np.nan_to_num(controls, posinf=0, neginf=0), states if np.isfinite(states).any() else None
+
+
+def onto_domains(problem: Problem, controls: Floats, tolerance: StatedTolerance | None) -> list[Breach]:
+    """Move values that are members but for their rounding onto those members; return those outside their domains."""
+    breaches = []
+    for control in problem.stated.controls:
+        columns = np.array(problem.columns_of(control))
+        rows = columns - problem.state_count
+        for stage in range(problem.horizon):
+            nearest, distance = _nearest(control, stage, controls[rows, stage])
+            allowed = tolerance.for_domain(control, stage, columns[0]) if tolerance else 0
+            if distance > max(allowed, SAVED_DIGITS * np.abs(nearest).max() * bool((nearest % 1).any())):
+                breaches.append(Breach(control, stage, distance))
+            elif not isinstance(control.domain, Interval) or control.domain.integer:
+                controls[rows, stage] = nearest
+    return breaches
+
+
+def _nearest(control: Variable, stage: int, values: Floats) -> tuple[Floats, float]:
+    domain = control.domain
+    if isinstance(domain, FiniteSets):
+        apart = domain.at(stage) - values
+        if control.angle:
+            apart = np.where(np.abs(apart) < 1, apart, wrap_angle(apart))
+        distances = np.abs(apart).max(axis=1)
+        return domain.at(stage)[distances.argmin()], float(distances.min())
+    if isinstance(domain, Interval):
+        nearest = np.clip(np.rint(values) if domain.integer else values, domain.lower[stage], domain.upper[stage])
+        return nearest, float(abs(nearest - values)[0])
+    return values, 0.0
