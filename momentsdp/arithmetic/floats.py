@@ -25,12 +25,12 @@ def evaluate(node: Node, values: Values) -> Any:
         return program_of((node,)).run(FLOATS, values)[0]
 
 
-def _power(exponent: int, base: Any) -> Any:
+def raised(exponent: int, base: Any, times: Callable[[Any, Any], Any] = operator.mul) -> Any:
     """By squaring, which is many times quicker than NumPy's general power."""
     if exponent == 1:
         return base
-    half = _power(exponent // 2, base)
-    return half * half * base if exponent % 2 else half * half
+    half = raised(exponent // 2, base, times)
+    return times(times(half, half), base) if exponent % 2 else times(half, half)
 
 
 def _lookup(table: Table, index: Any) -> Any:
@@ -56,7 +56,7 @@ FLOATS: Rules = {
     "neg": operator.neg,
     "mul": operator.mul,
     "div": np.divide,
-    "power": _power,
+    "power": raised,
     "pow": np.power,
     **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "abs", "sign", "floor")},
     "atan": np.arctan,

@@ -1,17 +1,106 @@
-"""A stage program on floats, for inner loops."""
+"""A stage program on floats, for inner loops: in NumPy at first, and as machine code once the loop has proved long.
 
-from collections.abc import Sequence
+Both give the same bits. Machine code does only what IEEE 754 defines exactly, without fused multiplications; sines,
+exponentials and tables stay with NumPy, between compiled segments.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from momentsdp.arithmetic.floats import FLOATS, Values
-from momentsdp.arithmetic.nodes import Node
-from momentsdp.arithmetic.program import program_of
+from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Node
+from momentsdp.arithmetic.program import Program, program_of
+
+# A kernel is compiled once NumPy has spent about as long on it as compiling will take.
+LOADING_SECONDS = 0.1
+SECONDS_PER_OPERATION = 1.5e-4
+LANES = 8
+LEFT_TO_NUMPY = frozenset(("exp", "log", "sin", "cos", "tan", "atan", "asin", "acos", "tanh", "pow", "lookup"))
+
+_COMPILING = threading.Lock()
 
 
 class Kernel:
     def __init__(self, outputs: Sequence[Node]) -> None:
         self.program = program_of(tuple(outputs))
+        self._spent = 0.0
+        self._compiled: dict[tuple[int, ...], _Segments | None] = {}
 
     def __call__(self, inputs: Values) -> list[Any]:
-        """Arrays that broadcast to the inputs' shape. The caller silences NumPy's warnings."""
-        return self.program.run(FLOATS, inputs)
+        """Read-only arrays that broadcast to the inputs' shape. The caller silences NumPy's warnings."""
+        due = LOADING_SECONDS + SECONDS_PER_OPERATION * len(self.program)
+        if self._compiled or self._spent >= due:
+            values = [inputs[name] for name in self.program.inputs]
+            shapes = [getattr(value, "shape", ()) for value in values]
+            shape = np.broadcast_shapes(*set(shapes))
+            if 0 < len(shape) <= 2 and shape[-1] >= LANES and shape[0] > 0:
+                kinds = tuple(bool(one) + (bool(one) and one[-1] > 1) for one in shapes)
+                if kinds not in self._compiled and self._spent >= due:
+                    with _COMPILING:
+                        if kinds not in self._compiled:
+                            self._compiled[kinds], self._spent = _compile(self.program, kinds), 0.0
+                if segments := self._compiled.get(kinds):
+                    return segments.run(inputs, values, shape)
+        began = time.perf_counter()
+        found = self.program.run(FLOATS, inputs)
+        self._spent += time.perf_counter() - began
+        return found
+
+
+def _compile(program: Program, kinds: tuple[int, ...]) -> "_Segments | None":
+    try:
+        return _Segments(program, kinds)
+    except (ImportError, OSError, RuntimeError):  # no LLVM, or no leave to run new code: NumPy still works
+        return None
+
+
+def _arguments(node: Node) -> tuple[Node, ...]:
+    return node.args[:1] if node.op == "within" else node.args
+
+
+class _Segments:
+    """`kinds` say of each input whether it is a scalar (0), constant along the last axis (1), or neither (2)."""
+
+    def __init__(self, program: Program, kinds: tuple[int, ...]) -> None:
+        from momentsdp.arithmetic.machine_code import compile_loop
+
+        self.outputs = program.outputs
+        self.inputs = [node for node in program.nodes if node.op == "input"]
+        kind, level = dict(zip(self.inputs, kinds, strict=True)), dict[Node, int]()
+        for node in program.nodes:
+            parts = _arguments(node) if node.names else ()
+            kind[node] = kind.get(node, 2 * any(kind[one] for one in parts))
+            level[node] = max((level[one] for one in parts), default=0) + (node.op in LEFT_TO_NUMPY and kind[node] > 0)
+            if node.op in LEFT_TO_NUMPY and node.names:
+                kind[node] = max(kind[one] for one in parts)
+        work = [node for node in program.nodes if kind[node] and node.op != "input"]
+        read = [one for node in work for one in _arguments(node) if one.names or node.op in LEFT_TO_NUMPY]
+        self.scalars = Program([node for node in dict.fromkeys([*read, *self.outputs]) if not kind[node]])
+        kept = set(self.outputs)
+        kept.update(one for node in work for one in _arguments(node) if level[one] < level[node])
+        self.steps: list[tuple[list[Node], list[Node], list[Node], Callable[..., Any] | None]] = []
+        for depth in range(max(level.values()) + 1):
+            foreign = [node for node in work if level[node] == depth and node.op in LEFT_TO_NUMPY]
+            body = [node for node in work if level[node] == depth and node.op not in LEFT_TO_NUMPY]
+            inside = set(body)
+            sources = list(
+                dict.fromkeys(one for node in body for one in _arguments(node) if one.names and one not in inside)
+            )
+            results = [node for node in body if node in kept]
+            loop = compile_loop(sources, [kind[one] for one in sources], body, results, LANES) if results else None
+            self.steps.append((foreign, sources, results, loop))
+
+    def run(self, inputs: Values, values: list[Any], shape: tuple[int, ...]) -> list[Any]:
+        known = dict(zip(self.scalars.outputs, self.scalars.run(FLOATS, inputs), strict=True))
+        known.update(zip(self.inputs, values, strict=True))
+        for foreign, sources, results, loop in self.steps:
+            for node in foreign:
+                payload = (node.payload,) if node.op in WITH_PAYLOAD else ()
+                known[node] = FLOATS[node.op](*payload, *(known[one] for one in node.args))
+            if loop:
+                known.update(zip(results, loop([known[one] for one in sources], shape), strict=True))
+        return [known[node] for node in self.outputs]
