@@ -24,7 +24,7 @@ def _combined(parts: Sequence[Terms]) -> Terms:
 
 
 def linear_terms(roots: Sequence[Node], unknowns: Collection[str] | None = None) -> list[Terms]:
-    """Coefficients are free of the unknowns (by default, of all inputs). An atom is an unknown, or non-linear in them."""
+    """Coefficients are free of the unknowns (by default, all inputs). An atom is an unknown, or not linear."""
     unknown = None if unknowns is None else frozenset(unknowns)
 
     def is_free(node: Node) -> bool:

@@ -37,7 +37,7 @@ def _power(exponent: int, base: fmpq_mpoly) -> fmpq_mpoly:
     return base**exponent
 
 
-_POLYNOMIAL = {
+_POLYNOMIAL: Rules = {
     "add": lambda *terms: reduce(operator.add, terms),
     "neg": operator.neg,
     "mul": _product,

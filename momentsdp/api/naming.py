@@ -61,7 +61,7 @@ def named_weights(problem: Problem, weights: Mapping[str, Sequence[Weights]]) ->
 
 def _by_element(given: Mapping[Any, Any], names: list[str]) -> dict[str, Any]:
     """A vector may be given whole, with its elements along the last axis."""
-    by_name = {}
+    by_name: dict[str, Any] = {}
     for key, value in given.items():
         if f"{key}[0]" in names:
             by_name |= {f"{key}[{at}]": one for at, one in enumerate(np.moveaxis(np.asarray(value, float), -1, 0))}

@@ -166,7 +166,8 @@ def recover(
 def new_run(model: Model, options: Options, clock: Clock, progress: Listener | None) -> Run:
     def tell(run: Run, activity: str) -> None:
         assert progress is not None
-        progress(Progress(activity, *map(run.problem.in_model_sense, (run.cost, run.bound)), _gap(run), run))
+        objective, bound = map(run.problem.in_model_sense, (run.cost, run.bound))
+        progress(Progress(activity, objective, bound, _gap(run), run))
 
     with clock.phase("compile"):
         statement = statement_of(source_of(model))
@@ -199,9 +200,7 @@ def finish(run: Run, model: Model) -> Result:
             error = abs(cost - run.cost) if math.isfinite(cost) else None
             if error is None or error > LARGE_INTEGRATION_ERROR * max(abs(run.cost), 1e-6 * run.yardstick.unit):
                 found = "has no value" if error is None else f"is {number(run.problem.sign * cost, 6)}"
-                run.note(
-                    f"With {REFINEMENT} times the substeps, this plan's cost {found}: the integrator is too coarse. Raise substeps."
-                )
+                run.note(f"The integrator is too coarse: {REFINEMENT} times finer, the cost {found}. Raise substeps.")
                 warnings.warn(run.notes[-1], InputWarning, stacklevel=3)
     return replace(result_of(run), integration_error=error)
 

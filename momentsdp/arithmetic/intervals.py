@@ -119,7 +119,9 @@ def _tangent(a: Range) -> Range:
 def _increasing(
     function: Callable[[Any], Any], first: float = -np.inf, last: float = np.inf
 ) -> Callable[[Range], Range]:
-    return lambda a: outward(*(function(np.minimum(np.maximum(end, first), last)) for end in a), LIBRARY_ROUNDING)
+    return lambda a: outward(
+        function(np.clip(a.low, first, last)), function(np.clip(a.high, first, last)), LIBRARY_ROUNDING
+    )
 
 
 def _exponential(a: Range) -> Range:

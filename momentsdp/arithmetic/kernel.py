@@ -35,7 +35,7 @@ class Kernel:
         due = LOADING_SECONDS + SECONDS_PER_OPERATION * len(self.program)
         if self._compiled or self._spent >= due:
             values = [inputs[name] for name in self.program.inputs]
-            shapes = [getattr(value, "shape", ()) for value in values]
+            shapes: list[Any] = [getattr(value, "shape", ()) for value in values]
             shape = np.broadcast_shapes(*set(shapes))
             if 0 < len(shape) <= 2 and shape[-1] >= LANES and shape[0] > 0:
                 kinds = tuple(bool(one) + (bool(one) and one[-1] > 1) for one in shapes)

@@ -37,7 +37,7 @@ class Relation(NamedTuple):
 
 
 class Boxes:
-    """`known` values are the nearest floats to exact ones. The other names lie within `bounds`, which `narrow` tightens."""
+    """`known` values are the nearest floats to exact ones. The others lie in `bounds`, which `narrow` tightens."""
 
     def __init__(self, known: Mapping[str, Any], bounds: dict[str, tuple[Any, Any]]) -> None:
         self.known, self.bounds = known, bounds
@@ -127,8 +127,8 @@ def _either_sign(size: Range, now: Range) -> Range:
 
 
 def _root(node: Node, wanted: Range, base: Range) -> list[Range]:
-    ends = (np.sign(end) * np.abs(end) ** (1 / node.payload) for end in wanted)
-    room = outward(*ends, 512 * LIBRARY_ROUNDING)  # 1/n is rounded, which counts up to |log(end)| times
+    low, high = (np.sign(end) * np.abs(end) ** (1 / node.payload) for end in wanted)
+    room = outward(low, high, 512 * LIBRARY_ROUNDING)  # 1/n is rounded, which counts up to |log(end)| times
     return [room if node.payload % 2 else _either_sign(room, base)]
 
 

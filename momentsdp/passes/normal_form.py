@@ -27,7 +27,7 @@ def target_name(state: str) -> str:
 
 
 def with_explicit_targets(statement: Statement) -> Statement:
-    """Where continuous variables move a finite state, a new finite control, after all others, picks the member to reach."""
+    """Where continuous variables move a finite state, a new last control picks the member to reach."""
     continuous = {one.name for one in (*statement.states, *statement.controls) if not one.finite}
     states, controls, constraints = (list(statement.states), list(statement.controls), list(statement.constraints))
     for position, state in enumerate(statement.states):

@@ -73,6 +73,7 @@ def exact_sweep(
         layers, moves, sign = [[_Reached(step.initial(), exact.fmpq(0))]], 0, int(problem.sign)
         for stage in range(problem.horizon + 1):
             layer, following = layers[-1], dict[Any, _Reached]()
+            pairs: Iterator[tuple[int, int, int]]
             if stage == problem.horizon:
                 options, pairs = np.zeros((0, 1)), ((origin, 0, 0) for origin in range(len(layer)))
             else:

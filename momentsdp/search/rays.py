@@ -80,7 +80,8 @@ def _cost_along(problem: Problem, plan: Trajectory, direction: Floats) -> Any:
         slope_exact = exact.rational(Fraction(slope).limit_denominator(1 if is_whole else 1000))
         return start + slope_exact * distance if slope_exact else start
 
-    states, total = [expand(state.initial, {}) for state in problem.states], fmpq(0)
+    total: Any = fmpq(0)
+    states = [expand(state.initial, {}) for state in problem.states]
     for stage in range(problem.horizon + 1):
         terminal = stage == problem.horizon
         pairs = () if terminal else zip(plan.controls[:, stage].tolist(), direction[:, stage].tolist(), strict=True)

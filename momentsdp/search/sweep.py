@@ -171,7 +171,7 @@ def _raise_if_undefined(problem: Problem, stage: int, state: Floats, choice: Flo
 
 
 class _LinearDrift:
-    """Under x' = A x + w, errors turn with the state: bounds on each coordinate alone would grow at every rotation."""
+    """Under x' = A x + w, errors turn with the state: bounds by coordinate would grow at every rotation."""
 
     def __init__(self, problem: Problem) -> None:
         layout = stage_of(problem)
@@ -258,7 +258,7 @@ class _Frontier:
         return everything, best, places if group is None or self.edges is None else places[group]
 
     def _merge(self, everything: Candidates, order: Ints, begins: np.ndarray) -> tuple[Candidates, Ints]:
-        """The cheapest of each group stands for all of it: with an error that covers them, and the least of their scores."""
+        """The cheapest of a group stands for all of it, with an error that covers them and their least score."""
         starts, group, cost = np.flatnonzero(begins), np.cumsum(begins) - 1, everything.cost[order]
         cheapest = cost == np.minimum.reduceat(cost, starts)[group]
         chosen = np.minimum.reduceat(np.where(cheapest, order, len(order)), starts)

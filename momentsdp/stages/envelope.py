@@ -231,7 +231,7 @@ def _middle_and_half(low: Floats, high: Floats) -> tuple[Floats, Floats]:
 def _zonotopes(
     matrices: Floats, blurs: Floats, pushes: Floats, spreads: Floats, centre: Floats, radius: Floats
 ) -> tuple[Floats, Floats]:
-    """Centres and half-widths at t = 1..N. The blur of a matrix, and all rounding, go into each stage's new generator."""
+    """Centres and half-widths at t = 1..N. A matrix's blur and all rounding go into each stage's new generator."""
     unit = (len(centre) + 2) * ROUNDING
     blurs, spreads = blurs + unit * np.abs(matrices), spreads + unit * (np.abs(pushes) + spreads)
     if len(centre) == 1:  # plain floats are ten times quicker, and a segment has no shape to lose

@@ -18,7 +18,7 @@ from momentsdp.stages.members import nearest_members
 
 
 class Miss(NamedTuple):
-    """A constraint, or a variable's domain, that fails by `amount`. For a domain, `nearest` is the value that would not."""
+    """A constraint, or a variable's domain, that fails by `amount`. `nearest` is the domain's nearest value."""
 
     rule: Constraint | Variable
     amount: float

@@ -16,8 +16,8 @@ def wrap_angle(angle: Floats) -> Floats:
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
-def nearest_members(members: Floats, values: Floats, angle: bool) -> tuple[Ints, Floats, float]:
-    """For each value, the index of the nearest of the sorted members and the distance to it; and their least spacing."""
+def nearest_members(members: Floats, values: Any, angle: bool) -> tuple[Ints, Floats, float]:
+    """For each value, the nearest of the sorted members' index and distance; and their least spacing."""
     line, order = members, None
     if angle:
         order = np.argsort(wrap_angle(members))

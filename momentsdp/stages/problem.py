@@ -212,7 +212,7 @@ class Problem:
         return stages, lower, upper
 
     def _probe(self, reach: float) -> list[Floats]:
-        """The non-zero sizes that each column takes in a few steps, ascending, with continuous controls up to `reach`."""
+        """Each column's non-zero sizes in a few steps, ascending, with continuous controls up to `reach`."""
         stages, lower, upper = self._probed_box
         points = np.maximum(np.abs(np.clip(reach, lower, upper)), np.abs(np.clip(-reach, lower, upper)))
         points = np.where(np.isfinite(points), points, np.abs(np.clip(1.0, lower, upper)))

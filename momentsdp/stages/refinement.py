@@ -15,7 +15,7 @@ REFINEMENT = 16
 
 
 def refined_cost(problem: Problem, plan: Trajectory, finer: Statement, clock: Clock) -> float:
-    """The cost, as a minimum, of the same controls with more substeps; constraints are not tested. NaN if it has none."""
+    """The cost, as a minimum, of the same controls with more substeps, or NaN. Constraints are not tested."""
     step, names = (
         Kernel([*(state.next.expr for state in finer.states), finer.stage_cost.expr]),
         [one.name for one in finer.states],

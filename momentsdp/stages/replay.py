@@ -103,7 +103,8 @@ class _Simulator:
     def run(self, controls: Floats, given: Floats | None, stop_early: bool) -> Simulation:
         problem, horizon = self.problem, self.problem.horizon
         path = np.full((problem.state_count, horizon + 1), np.nan)
-        states, total, fault, by_stage = self.stage.initial(), exact.fmpq(0), None, [*controls.T.tolist(), None]
+        total: exact.Exact = exact.fmpq(0)
+        states, fault, by_stage = self.stage.initial(), None, [*controls.T.tolist(), None]
         for stage, floats in enumerate(by_stage):
             path[:, stage] = [exact.to_float(value) for value in states]
             chosen = [] if floats is None else self.stage.controls(floats)

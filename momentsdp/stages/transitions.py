@@ -189,7 +189,7 @@ def transition(problem: Problem, stage: Any, columns: Sequence[Any] | Floats, te
 
 
 def _pairs(states: Floats, choices: Floats) -> tuple[Any, Any, tuple[int, int]]:
-    """Indices that spread states and choices over a grid. NumPy is fastest along the last axis, so the longer list goes there."""
+    """Indices that spread states and choices over a grid, with the longer list along the last, quickest, axis."""
     along, across = (slice(None), None, slice(None)), (slice(None), slice(None), None)
     if states.shape[1] >= choices.shape[1]:
         return along, across, (choices.shape[1], states.shape[1])
@@ -240,7 +240,7 @@ def bounded_moves(problem: Problem, stage: int, states: Floats, errors: Floats, 
             )
             refused |= is_off
             known = known & is_alone
-        for column in np.flatnonzero(problem.finite[:count]):
+        for column in np.flatnonzero(problem.finite[:count]).tolist():
             known = known if column in layout.on_sets else known & (found[count + column] < 0.5)
             found[count + column] = 0.0
     kept = known & ~refused
@@ -260,7 +260,7 @@ def terminal_costs(problem: Problem, states: Floats) -> Floats:
 
 
 def terminal_lows(problem: Problem, states: Floats, errors: Floats) -> Floats:
-    """At most the exact terminal costs: infinite where a constraint surely fails, and minus infinity if nothing is known."""
+    """At most the exact terminal costs: inf where a constraint surely fails, and -inf if nothing is known."""
     inputs = problem.values(problem.horizon, states)
     inputs.update(zip(map(error_name, problem.names), errors, strict=False))
     with np.errstate(all="ignore"):

@@ -231,7 +231,8 @@ class Run:
             self.raise_bound(math.inf, "ray")
         elif outcome.guide and outcome.certified is not None:
             # Evaluating a guide is much of a sweep's work, so a stronger relaxation's replaces the weaker one's.
-            if "relaxation" not in self.guides or outcome.certified > self.guides["relaxation"].bound:
+            known = self.guides.get("relaxation")
+            if known is None or outcome.certified > known.bound:
                 self.add_guide("relaxation", outcome.guide, "relaxation")
         if outcome.status == Status.FAILED or (outcome.status == Status.INACCURATE and relaxation.form == "literal"):
             self.note(outcome.message)

@@ -10,7 +10,7 @@ from momentsdp.search.choices import Choices, can_list, finite_choices
 from momentsdp.search.paths import controls_to, corridor
 from momentsdp.search.sweep import SECONDS_PER_MOVE, SECONDS_PER_STAGE, Edges, Sweep, sweep, widest, width_for
 from momentsdp.stages.guides import Guide
-from momentsdp.stages.replay import replay
+from momentsdp.stages.replay import Trajectory, replay
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import WAIT, Step, Work
 
@@ -100,7 +100,7 @@ def _settle(run: Run, choices: Choices, way: Guide | list[Edges], most_moves: in
         optima = exactly.exact_sweep(problem, choices, way, run.highest, most, most_moves, run.clock)
     except (exactly.TooManyMoves, Undecided):
         return False
-    plans = []
+    plans: list[Trajectory] = []
     for controls in optima.plans:
         run.clock.check()
         plans += filter(None, [replay(problem, controls)])
