@@ -203,7 +203,7 @@ class _LinearDrift:
 
 
 class _Frontier:
-    """Gathers one stage's candidates, and thins them whenever they pile up. `merged` is how far merging moved a state."""
+    """Gathers a stage's candidates, and thins them whenever they pile up. `merged` is how far that moved a state."""
 
     def __init__(self, problem: Problem, width: int, keep_edges: bool) -> None:
         self.problem, self.width = problem, width

@@ -32,7 +32,7 @@ class _Task:
         return self.step.delay + (self.spent + self.predicted * (100 if is_hopeless else 1)) / self.step.share(run)
 
 
-def drive(run: Run, steps: tuple[Step, ...] = STEPS) -> None:
+def drive(run: Run) -> None:
     """To the end, a limit or Ctrl-C; the run holds a true answer in every case."""
     find_solver(run.options.solver, run.options.solver_options)
     try:
@@ -40,7 +40,7 @@ def drive(run: Run, steps: tuple[Step, ...] = STEPS) -> None:
         run.add_guide("stages", StageGuide(declared_lowest(run.problem, run.clock)), "intervals")
         if run.given:
             run.record(*run.given)
-        _loop(run, [_Task(step, step.work(run)) for step in steps])
+        _loop(run, [_Task(step, step.work(run)) for step in STEPS])
     except TimeUp:
         run.note("The time limit was reached.")
     except KeyboardInterrupt:

@@ -1,0 +1,119 @@
+"""Hold every command and every way to a proof against the referee: `python -m tests.exactness.audit FIRST LAST`."""
+
+import collections
+import shutil
+import subprocess
+import sys
+import tempfile
+import traceback
+import warnings
+from fractions import Fraction
+from pathlib import Path
+from unittest import mock
+
+import momentsdp as ms
+from momentsdp.strategy import driver
+from tests.exactness.awkward import generate
+from tests.exactness.referee import Referee
+from tests.support.helpers import model_from
+
+LAST_PLACES = Fraction(1, 2**51)
+SECONDS = 2
+# The sweep settles a small model before any other step has run, so each other way to a proof also runs without it.
+WAYS = [("milp",), ("cells", "buckets"), ("relaxation", "moments", "buckets")]
+
+
+class Audit:
+    def __init__(self, seed):
+        self.document, self.grid = generate(seed)
+        self.referee, self.seed = Referee(self.document, self.grid), seed
+        self.optimum, self.ties = self.referee.optimum()
+        self.model, self.seen = model_from(self.document), collections.Counter()
+
+    def bound_holds(self, bound):
+        sign = self.referee.sign
+        assert (
+            bound is None
+            or self.optimum is None
+            or sign * (Fraction(bound) - self.optimum) <= LAST_PLACES * abs(self.optimum)
+        )
+
+    def answer_holds(self, result, must_prove=False):
+        self.seen[result.status, result.proof] += 1
+        assert result.status != "unbounded"
+        assert result.status != "infeasible" or self.optimum is None
+        if result.plan is None:
+            self.bound_holds(result.bound)
+            assert not must_prove or result.status == "infeasible"
+            return
+        cost, misses = self.referee.replay(result.plan)
+        assert not must_prove or result.status == "optimal"
+        if not self.grid:
+            assert not any(misses)
+            assert (result.violation, result.objective) == (0, float(cost))
+        else:
+            assert max(misses) <= 2 * result.violation + 1e-300 or result.violation > 0
+            assert result.violation > 0 or result.objective == float(cost)
+        self.bound_holds(result.bound)
+        if result.status == "optimal" and self.optimum is not None:
+            # In the plain units, where the constant is gone and the terms are near 1.
+            weight = abs(Fraction(self.document["stage_cost"].partition("*")[0]))
+            floats = LAST_PLACES * abs(cost) * bool(self.grid)
+            assert self.referee.sign * (cost - self.optimum) <= weight / 1000 + floats
+
+    def run(self):
+        self.answer_holds(ms.solve(self.model, time_limit=SECONDS * (1 if self.grid else 30)), must_prove=not self.grid)
+        if not self.grid:
+            result = ms.solve(self.model, all_plans=True, max_plans=3)
+            self.answer_holds(result, must_prove=True)
+            assert (result.plan_count, result.plan_count_exact) == (self.ties, True)
+            assert all(self.referee.replay(plan)[0] == self.optimum for plan in result.plans)
+        way = WAYS[self.seed % len(WAYS)]
+        with mock.patch.object(driver, "STEPS", [step for step in driver.STEPS if step.name in way]):
+            self.answer_holds(ms.solve(self.model, time_limit=SECONDS / 4))
+        self.relaxations()
+        return self.seen
+
+    def relaxations(self):
+        try:
+            with (
+                mock.patch.multiple("momentsdp.relaxations.joint.graph", POINTS=1, POINTS_PER_MODE=0)
+                if self.seed % 2
+                else mock.MagicMock()
+            ):
+                sdp = ms.relax(self.model)
+                found = sdp.solve(time_limit=SECONDS) if sdp.sizes["variables"] < 3000 else None
+        except ms.TooLargeError:
+            return
+        if found is None:
+            return
+        self.seen["bound", found.status] += 1
+        assert found.status != "infeasible" or self.optimum is None
+        assert found.status != "optimal" or found.certified is not None
+        self.bound_holds(found.certified)
+        if self.seed % 4 == 0 and sdp.sizes["variables"] < 300 and shutil.which("csdp"):
+            with tempfile.TemporaryDirectory() as folder:
+                problem, solution = Path(folder, "m.dat-s"), Path(folder, "m.sol")
+                sdp.write(problem)
+                subprocess.run(["csdp", problem, solution], capture_output=True, timeout=60, check=False)
+                if solution.exists():
+                    self.seen["recover", ""] += 1
+                    self.answer_holds(ms.recover(problem, solution, time_limit=SECONDS))
+
+
+def audit(seed):
+    with warnings.catch_warnings(action="ignore", category=ms.InputWarning):
+        return Audit(seed).run()
+
+
+if __name__ == "__main__":
+    totals, wrong = collections.Counter(), []
+    for number in range(*map(int, sys.argv[1:3])):
+        try:
+            totals += audit(number)
+        except Exception as error:
+            wrong.append(number)
+            place = [f"{Path(one.filename).name}:{one.lineno}" for one in traceback.extract_tb(error.__traceback__)[2:]]
+            print(number, repr(error)[:150], *place[:2], *place[2:][-3:], flush=True)
+    print(*(f"{' '.join(key)}: {count}" for key, count in sorted(totals.items())), f"{len(wrong)} wrong", sep="\n")
+    sys.exit(bool(wrong))
