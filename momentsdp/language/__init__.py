@@ -1,1 +1,1 @@
-"""The text of expressions, and SymPy, to the stage program and back."""
+"""The text of expressions, and SymPy, to the stage program and back. Only `symbolic` and `sympy_*` import SymPy."""

@@ -6,6 +6,7 @@ can make an expression grow.
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import sympy
 
@@ -57,10 +58,50 @@ class Where(sympy.Function):
 
 
 class Lookup(sympy.Function):
-    """Lookup(table, index): an entry of the table that the first symbol names."""
+    """Lookup(table, index, ...): an entry of the table or vector that the first symbol names, or of a `ListOf`."""
 
-    nargs = 2
     is_real = True
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{printer._print(self.args[0])}[{printer.stringify(self.args[1:], ', ')}]"
+
+
+class Word(sympy.Function):
+    """A function of the language that is written as its class's name in lower case."""
+
+    is_real = True
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{type(self).__name__.lower()}({printer.stringify(self.args, ', ')})"
+
+
+class Previous(Word):
+    pass
+
+
+class Total(Word):
+    pass
+
+
+class Peak(Word):
+    pass
+
+
+class Start(Word):
+    pass
+
+
+class Clip(Word):
+    pass
+
+
+class Interp(Word):
+    pass
+
+
+class ListOf(Word):
+    def _sympystr(self, printer: Any) -> str:
+        return f"[{printer.stringify(self.args, ', ')}]"
 
 
 _OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {

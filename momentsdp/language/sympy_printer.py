@@ -7,7 +7,7 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from momentsdp.language.printer import decimal_text
-from momentsdp.language.symbolic import Comparison, Where
+from momentsdp.language.symbolic import Comparison, Lookup, Where
 
 
 def sympy_text(expr: sympy.Expr) -> str:
@@ -49,9 +49,6 @@ class ModelPrinter(StrPrinter):
     def _print_cot(self, call: sympy.Expr) -> str:
         return f"tan(pi/2 - ({self._print(call.args[0])}))"
 
-    def _print_Lookup(self, lookup: sympy.Expr) -> str:
-        return f"{lookup.args[0].name}[{self._print(lookup.args[1])}]"
-
     def _print_Where(self, where: sympy.Expr) -> str:
         return f"where({self.condition(where.args[0])}, {self.stringify(where.args[1:], ', ')})"
 
@@ -67,4 +64,10 @@ class ModelPrinter(StrPrinter):
         if test.is_Pow:  # the same test twice in a conjunction
             return self.condition(test.base)
         joiner = " and " if test.is_Mul else " or "
-        return joiner.join(f"({self.condition(part)})" for part in test.args)
+        # SymPy forgets the order, so the tests that may lack a value go last, where the others guard them.
+        return joiner.join(f"({self.condition(part)})" for part in sorted(test.args, key=_may_lack_a_value))
+
+
+def _may_lack_a_value(test: sympy.Expr) -> bool:
+    is_root_or_quotient = any(not (one.exp.is_Integer and one.exp > 0) and one.base.free_symbols for one in test.atoms(sympy.Pow))
+    return is_root_or_quotient or test.has(Lookup, sympy.log, sympy.asin, sympy.acos, sympy.Mod)

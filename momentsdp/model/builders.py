@@ -3,11 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import sympy
-
 from momentsdp.errors import ModelError, quote
-from momentsdp.model.formulas import is_list
 from momentsdp.model.model import Model
+from momentsdp.model.written import is_list
 
 ROOK_TABLES = ("rook_file", "rook_rank")
 KNIGHT_MOVES = ((2, 1), (1, 2), (-1, 2), (-2, 1), (-2, -1), (-1, -2), (1, -2), (2, -1))
@@ -39,6 +37,8 @@ def knight(board: int = 8, moves: int = 6, rooks: Iterable[Any] = (), angles: bo
     A rook is a pair (file, rank) or a square such as "g2". A move is an angle `phi`, as in the thesis, or
     with `angles=False` a vector (u, v).
     """
+    import sympy
+
     if not isinstance(board, int) or board < 1:
         raise ModelError(f"board: expected a whole number of at least 1, not {quote(board)}")
     squares = [_square(rook, board) for rook in rooks]

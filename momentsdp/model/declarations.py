@@ -1,6 +1,7 @@
-"""States and controls as the user declared them, before any parameter has a value."""
+"""States, controls and [variables] as the user declared them, before any parameter has a value."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,40 +10,47 @@ import numpy as np
 from momentsdp.errors import ModelError, quote, suggestion
 from momentsdp.language import limits
 from momentsdp.language.parser import NAME, RESERVED_NAMES, canonical_name
-from momentsdp.model.formulas import formula, is_list
-from momentsdp.model.statement import Formula
+from momentsdp.model.written import Given, Written, expression, expressions, is_list, items_of
 
-DOMAIN_KEYS = ("values", "values_by_stage", "integer", "min", "max", "angle")
-STATE_KEYS = ("initial", "next", *DOMAIN_KEYS)
-CONTROL_KEYS = ("components", *DOMAIN_KEYS)
+DWELL_KEYS = ("min_up", "min_down", "min_dwell", "max_switches")
+DOMAIN_KEYS = ("values", "values_by_stage", "integer", "min", "max", "angle", "size")
+KEYS = {
+    "states": ("initial", "next", "rate", *DOMAIN_KEYS, "before", "free_start", "periodic"),
+    "controls": ("components", *DOMAIN_KEYS, "before", *DWELL_KEYS),
+    "variables": tuple(key for key in DOMAIN_KEYS if key != "values_by_stage"),
+}
+FLAG_KEYS = ("integer", "angle", "free_start", "periodic")
+FORMULA_KEYS = ("size", "initial", "min", "max", "before", *DWELL_KEYS, "next", "rate")
+OPEN_ENDS = {"min": -math.inf, "max": math.inf}
 
-# Plain numbers stay as they are, so that a large set costs no SymPy objects.
-Entry = int | float | Formula
+# Plain numbers stay as they are, so that a large set is quick to read.
+Entry = int | float | Written
 Members = tuple[tuple[Entry, ...], ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Declaration:
-    key: str
+    """`flags` are those of `FLAG_KEYS` that are true, and `formulas` those of `FORMULA_KEYS` that were given."""
+
+    section: str
     name: str
-    is_state: bool
     components: tuple[str, ...] | None
     values: Members | None
     values_by_stage: tuple[Members, ...] | None
-    integer: bool
-    angle: bool
-    lower: Formula | None
-    upper: Formula | None
-    initial: Formula | None
-    next: Formula | None
+    flags: frozenset[str]
+    formulas: Mapping[str, Given]
+
+    @property
+    def key(self) -> str:
+        return f"{self.section}.{self.name}"
+
+    @property
+    def is_state(self) -> bool:
+        return self.section == "states"
 
     @property
     def symbol_names(self) -> tuple[str, ...]:
         return self.components or (self.name,)
-
-    def set_formulas(self) -> Iterator[Formula]:
-        for members in self.values_by_stage or [self.values or ()]:
-            yield from (entry for member in members for entry in member if isinstance(entry, Formula))
 
 
 def checked_name(key: str, name: Any) -> str:
@@ -59,62 +67,64 @@ def require_known_keys(place: str, given: Any, known: tuple[str, ...]) -> None:
         raise ModelError(f"{place}: expected a table with keys from {', '.join(known)}, not {quote(given)}")
     for key in given:
         if key not in known:
-            hint = suggestion(str(key), known) or f" The keys here are {', '.join(known)}."
+            homes = [section for section, keys in KEYS.items() if key in keys and known in KEYS.values()]
+            hint = f" It is for {' and '.join(homes)}." if homes else suggestion(str(key), known)
+            hint = hint or f" The keys here are {', '.join(known)}."
             raise ModelError(f"{place + ': ' if place else ''}unknown key {quote(key)}.{hint}")
 
 
 def declare(section: str, name: str, keywords: dict[str, Any]) -> Declaration:
-    is_state = section == "states"
     name = checked_name(section, name)
     key = f"{section}.{name}"
-    require_known_keys(key, keywords, STATE_KEYS if is_state else CONTROL_KEYS)
+    require_known_keys(key, keywords, KEYS[section])
     given = {word: value for word, value in keywords.items() if value is not None}
-    for flag in ("integer", "angle"):
+    for flag in FLAG_KEYS:
         if not isinstance(given.get(flag, False), bool | np.bool_):
             raise ModelError(f"{key}.{flag}: expected true or false, not {quote(given[flag])}")
         if not given.get(flag):
             given.pop(flag, None)
-    for side, absent in (("min", -np.inf), ("max", np.inf)):
+    for side, absent in OPEN_ENDS.items():
         if isinstance(given.get(side), float) and given[side] == absent:
             del given[side]
-    _require_one_domain(key, given)
-    if is_state and "initial" not in given:
-        raise ModelError(f"{key}: a state needs 'initial'")
+    _require_compatible(key, given)
+    if section == "states" and not given.keys() & {"initial", "free_start", "periodic"}:
+        raise ModelError(f"{key}: a state needs 'initial', or else 'free_start' or 'periodic'")
 
     components = _components(key, given.get("components"))
     by_stage = given.get("values_by_stage")
     if by_stage is not None and not is_list(by_stage):
         raise ModelError(f"{key}.values_by_stage: expected a list of lists, not {quote(by_stage)}")
-
-    def optional(word: str) -> Formula | None:
-        return formula(f"{key}.{word}", given[word]) if word in given else None
-
     return Declaration(
-        key=key,
+        section=section,
         name=name,
-        is_state=is_state,
         components=components,
         values=_members(f"{key}.values", given["values"], components) if "values" in given else None,
         values_by_stage=None
         if by_stage is None
-        else tuple(_members(f"{key}.values_by_stage[{t}]", one, components) for t, one in enumerate(by_stage)),
-        integer="integer" in given,
-        angle="angle" in given,
-        lower=optional("min"),
-        upper=optional("max"),
-        initial=optional("initial"),
-        next=optional("next"),
+        else tuple(_members(f"{key}.values_by_stage[{t}]", one, components) for t, one in enumerate(items_of(by_stage))),
+        flags=frozenset(given.keys() & FLAG_KEYS),
+        formulas={word: _formula(key, word, given[word]) for word in FORMULA_KEYS if word in given},
     )
 
 
-def _require_one_domain(key: str, given: dict[str, Any]) -> None:
+def _formula(place: str, word: str, given: Any) -> Given:
+    key = f"{place}.{word}"
+    if word in OPEN_ENDS and is_list(given) and not hasattr(given, "declared") and len(given) <= limits.VARIABLES:
+        items, absent = items_of(given), OPEN_ENDS[word]
+        is_open = [isinstance(item, float | str) and item in (absent, str(absent)) for item in items]
+        return tuple(None if is_open[at] else expression(f"{key}[{at}]", item) for at, item in enumerate(items))
+    return expressions(key, given, axes={"size": 0, "before": 2}.get(word, 1))
+
+
+def _require_compatible(key: str, given: dict[str, Any]) -> None:
     listed = [word for word in ("values", "values_by_stage") if word in given]
     ranged = [word for word in ("integer", "min", "max") if word in given]
     for clash in (listed, listed[:1] + ranged[:1], ["angle", *ranged[:1]], ["angle", "components"]):
         if len(clash) == 2 and all(word in given for word in clash):
             raise ModelError(f"{key}: {clash[0]!r} and {clash[1]!r} cannot go together; give one domain")
-    if "integer" in given and not ("min" in given and "max" in given):
-        raise ModelError(f"{key}: an integer range needs both 'min' and 'max'")
+    for first, second in (("next", "rate"), ("initial", "free_start"), ("size", "components")):
+        if first in given and second in given:
+            raise ModelError(f"{key}: {first!r} and {second!r} cannot go together; give one of them")
     if "components" in given and not listed:
         raise ModelError(f"{key}: 'components' needs 'values', a list of vectors")
 
@@ -134,7 +144,7 @@ def _members(key: str, given: Any, components: tuple[str, ...] | None) -> Member
         raise ModelError(f"{key}: the set is empty")
     limits.require_within(key, "the size of the set", len(given), limits.SET_SIZE)
     members = []
-    for position, member in enumerate(given.tolist() if isinstance(given, np.ndarray) else given):
+    for position, member in enumerate(items_of(given)):
         place = f"{key}[{position}]"
         if components is None and is_list(member):
             raise ModelError(f"{place}: {quote(member)} is a vector; a control of vectors needs 'components'")
@@ -147,4 +157,4 @@ def _members(key: str, given: Any, components: tuple[str, ...] | None) -> Member
 def _entry(key: str, given: Any) -> Entry:
     if type(given) in (int, float) and abs(given) < 2**53:
         return given
-    return formula(key, given)
+    return expression(key, given)

@@ -1,34 +1,59 @@
-"""The model as users build it."""
+"""The model as users build it. SymPy is imported only when a symbol is asked for."""
 
 import copy
-import numbers
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import sympy
-
-from momentsdp.arrays import Floats
 from momentsdp.errors import ModelError, quote, suggestion
-from momentsdp.language import limits
-from momentsdp.language.functions import STAGE, symbol
+from momentsdp.language.broadcasting import shape_of
 from momentsdp.language.parser import canonical_name
-from momentsdp.model import formulas
-from momentsdp.model.declarations import Declaration, checked_name, declare
-from momentsdp.model.formulas import formula, is_list, number_list
-from momentsdp.model.source import Source
+from momentsdp.model.data import Data, unpacked
+from momentsdp.model.declarations import Declaration
+from momentsdp.model.scope import Scope
+from momentsdp.model.source import Source, new_source
+from momentsdp.model.written import Given, expression, expressions, is_list, items_of, scalar
+
+ELEMENT = re.compile(r"\s*(\w+)\s*\[\s*(-?[0-9]{1,9})\s*\]\s*")
+
+
+def _symbols(name: str, shape: tuple[int, ...] = ()) -> Any:
+    from momentsdp.language.symbolic import symbol
+    from momentsdp.language.sympy_arrays import Expressions
+
+    return Expressions.declared(name, shape) if shape else symbol(name)
+
+
+class _StageNumber:
+    def __get__(self, instance: Any, owner: Any) -> Any:
+        return _symbols("t")
 
 
 class Model:
-    """A dynamic program over `horizon` stages. Wherever an expression goes, so does its text."""
+    """A dynamic program over `horizon` stages. Wherever an expression goes, so does its text.
 
-    t = STAGE
+    `name` is shown in reports. For differential equations, `step` is the length of a stage, `integrator` is "rk4" or
+    "euler", and `substeps` is the number of the integrator's steps in a stage.
+
+        model = Model(20, step=0.1)
+        x = model.state("x", initial=1)
+        u = model.control("u", values=[-1, 0, 1])
+        model.dynamics(rate={x: u - x**3})
+        model.minimize(running_cost=x**2)
+
+    A vector or a table comes as an array of SymPy expressions, which mixes with NumPy arrays and SymPy matrices.
+    """
+
+    t = _StageNumber()
     """The stage number."""
 
-    def __init__(self, horizon: int, name: str = "") -> None:
-        if not isinstance(name, str):
-            raise ModelError(f"name: expected text, not {quote(name)}")
-        self._source = Source(name, _checked_horizon(horizon))
+    def __init__(
+        self, horizon: int, name: str = "", *, step: Any = None, integrator: str | None = None, substeps: Any = None
+    ) -> None:
+        self._source = new_source(horizon, name)
+        self._source.set_integration(step, integrator, substeps)
 
     @property
     def horizon(self) -> int:
@@ -38,77 +63,105 @@ class Model:
     def name(self) -> str:
         return self._source.name
 
-    def parameter(self, name: str, value: Any) -> sympy.Symbol:
-        """A number, or a list with one value per stage (N, or N + 1 if it is used at t = N)."""
-        name = checked_name("parameters", name)
-        self._require_unused("parameters", [name])
-        self._source.parameters[name] = _parameter_value(name, value)
-        return symbol(name)
+    def parameter(self, name: str, value: Any) -> Any:
+        """`value` is a number, or has a number or a row for each stage (N, or N + 1 if it is used at t = N).
 
-    def table(self, name: str, values: Any) -> sympy.IndexedBase:
-        """A list to index, from 0, by an expression of finite variables."""
-        name = checked_name("tables", name)
-        self._require_unused("tables", [name])
-        self._source.tables[name] = _table_value(name, values)
-        return sympy.IndexedBase(name, real=True)
+        Lists, NumPy arrays and pandas Series and DataFrames all do: `model.parameter("price", frame["price"])`.
+        """
+        name = self._source.new_name("parameters", name)
+        self._source.set_parameter(name, value)
+        stored = self._source.parameters[name]
+        return _symbols(name, stored.shape[1:] if isinstance(stored, Data) else ())
 
-    def state(self, name: str, initial: Any = None, **domain: Any) -> sympy.Symbol:
-        """A state. Keywords: values, values_by_stage, integer, min, max, angle, next."""
-        return self._add(declare("states", name, {"initial": initial, **domain}))
+    def table(self, name: str, values: Any) -> Any:
+        """A constant vector or matrix, which expressions may also index: `model.table("fee", [1, 3])[mode]`."""
+        name = self._source.new_name("tables", name)
+        self._source.set_table(name, values)
+        return _symbols(name, self._source.tables[name].shape)
+
+    def definition(self, name: str, value: Any) -> Any:
+        """A name for an expression, a vector or a condition: `power = model.definition("power", volts * amps)`."""
+        name = self._source.new_name("definitions", name)
+        self._source.set_definition(name, value)
+        if not is_list(value) and not isinstance(value, str):
+            return _symbols(name)
+        with suppress(ModelError):  # it may use names that come later; solving reports what is still wrong
+            return _symbols(name, shape_of(Scope(self._source).resolved(name)))
+        return _symbols(name, (len(value),) if is_list(value) else ())
+
+    def state(self, name: str, initial: Any = None, **domain: Any) -> Any:
+        """A state, as in `model.state("x", initial=[1, 0], size=2, min=0)`.
+
+        The keywords are the model file's: values, values_by_stage, integer, min, max, angle, size, next, rate, before,
+        free_start and periodic.
+        """
+        return self._add("states", name, {"initial": initial, **domain})
 
     def control(self, name: str, **domain: Any) -> Any:
-        """A control. Keywords as for a state; with `components`, returns one symbol for each."""
-        return self._add(declare("controls", name, domain))
+        """A control, as in `model.control("on", values=[0, 1], before=0, min_up=3)`.
 
-    def dynamics(self, next_values: Mapping[Any, Any]) -> None:
-        """Set each given state's value at the next stage."""
-        if not isinstance(next_values, Mapping):
-            raise ModelError("dynamics: expected a dictionary from each state to its next value")
-        variables = self._source.variables
-        changes = {}
-        for state, expr in next_values.items():
-            name = canonical_name(str(state))
-            states = [one.name for one in variables.values() if one.is_state]
-            if name not in states:
-                raise ModelError(f"dynamics: {quote(name)} is not a state.{suggestion(name, states)}")
-            changes[name] = replace(variables[name], next=formula(f"states.{name}.next", expr))
-        variables.update(changes)
+        The keywords are the model file's: values, values_by_stage, integer, min, max, angle, size, before, min_up,
+        min_down, min_dwell and max_switches. With `components`, it returns one symbol for each.
+        """
+        return self._add("controls", name, domain)
 
-    def minimize(self, stage: Any = 0, terminal: Any = 0) -> None:
-        self._set_objective(stage, terminal, maximize=False)
+    def variable(self, name: str, **domain: Any) -> Any:
+        """A value chosen once for the whole horizon, as in `model.variable("capacity", min=0)`.
 
-    def maximize(self, stage: Any = 0, terminal: Any = 0) -> None:
-        self._set_objective(stage, terminal, maximize=True)
+        The keywords are the model file's: values, integer, min, max, angle and size.
+        """
+        return self._add("variables", name, domain)
+
+    def dynamics(
+        self,
+        next_values: Mapping[Any, Any] | None = None,
+        *,
+        rate: Mapping[Any, Any] | None = None,
+        step: Any = None,
+        integrator: str | None = None,
+        substeps: Any = None,
+    ) -> None:
+        """Say how states move, as in `model.dynamics({stock: stock + order}, rate={x: A @ x}, step=0.1)`.
+
+        `next_values` maps a state, or some of its elements, to the value at the next stage, and `rate` to the time
+        derivative. `step`, `integrator` and `substeps` are those of `Model`.
+        """
+        source = self._source.copy()
+        for word, moves in (("next", next_values), ("rate", rate)):
+            if not isinstance(moves, Mapping | None):
+                wanted = "next value" if word == "next" else word
+                raise ModelError(f"dynamics: expected a dictionary from each state to its {wanted}")
+            for states, value in (moves or {}).items():
+                _set_moves(source, word, states, value)
+        source.set_integration(step, integrator, substeps)
+        self._source = source
+
+    def minimize(self, stage: Any = 0, terminal: Any = 0, running_cost: Any = None) -> None:
+        """The sum of `stage` over t = 0..N-1, plus `terminal` at t = N, plus the integral of `running_cost`."""
+        self._source.set_objective(stage, terminal, running_cost, maximize=False)
+
+    def maximize(self, stage: Any = 0, terminal: Any = 0, running_cost: Any = None) -> None:
+        """As `minimize`."""
+        self._source.set_objective(stage, terminal, running_cost, maximize=True)
 
     def require(self, *relations: Any, terminal: bool = False) -> None:
-        """Add constraints at t = 0..N-1, or at t = N. For an equality use `sympy.Eq`."""
-        key = "terminal_constraints" if terminal else "constraints"
-        existing = getattr(self._source, key)
-        flat = [one for given in relations for one in (given if is_list(given) else [given])]
-        added = [
-            formulas.constraints(f"{key}[{position}]", relation)
-            for position, relation in enumerate(flat, start=len(existing))
-        ]
-        existing.extend(constraint for chain in added for constraint in chain)
+        """Add constraints at t = 0..N-1, or with `terminal` at t = N. For an equality of scalars use `sympy.Eq`."""
+        self._source.add_constraints("terminal_constraints" if terminal else "constraints", relations)
 
     def with_values(self, values: Mapping[Any, Any] | None = None, /, **named: Any) -> "Model":
-        """A copy with new parameter values, tables or initial states, given by name.
-
-        Its formulas are the same objects, so solving it repeats no symbolic work.
-        """
+        """A copy with new parameters, tables or initial states, by name: `model.with_values({"x[0]": 2}, fee=[1, 4])`."""
         changed = copy.copy(self)
         source = changed._source = self._source.copy()
         for given, value in {**(values or {}), **named}.items():
             name = canonical_name(str(given))
             if name in source.parameters:
-                source.parameters[name] = _parameter_value(name, value)
+                source.set_parameter(name, value)
             elif name in source.tables:
-                source.tables[name] = _table_value(name, value)
-            elif name in source.settable_names():
-                initial = formula(f"states.{name}.initial", value)
-                source.variables[name] = replace(source.variables[name], initial=initial)
+                source.set_table(name, value)
+            elif found := _state_and_element(source, name):
+                _set_formula(source, *found, "initial", unpacked(f"{found[0].key}.initial", value))
             else:
-                hint = suggestion(name, source.settable_names())
+                hint = suggestion(name, source.settable_names()[:2000])
                 raise ModelError(f"cannot set {quote(name)}: it is not a parameter, table or state.{hint}")
         return changed
 
@@ -128,23 +181,21 @@ class Model:
 
         return model_html(self._source)
 
-    def _set_objective(self, stage: Any, terminal: Any, maximize: bool) -> None:
-        costs = formula("stage_cost", stage), formula("terminal_cost", terminal)
-        self._source.stage_cost, self._source.terminal_cost = costs
-        self._source.maximize = maximize
+    def _add(self, section: str, name: str, keywords: dict[str, Any]) -> Any:
+        declaration = self._source.add_variable(section, name, keywords)
+        if declaration.components:
+            return tuple(map(_symbols, declaration.components))
+        try:
+            return _symbols(declaration.name, _shape(self._source, declaration))
+        except ModelError:
+            del self._source.variables[declaration.name]
+            raise
 
-    def _add(self, declaration: Declaration) -> Any:
-        self._require_unused(declaration.key, [declaration.name, *(declaration.components or ())])
-        self._source.variables[declaration.name] = declaration
-        symbols = tuple(map(symbol, declaration.symbol_names))
-        return symbols if declaration.components else symbols[0]
 
-    def _require_unused(self, key: str, names: list[str]) -> None:
-        taken = self._source.names() | set(self._source.variables)
-        for name in names:
-            if name in taken:
-                raise ModelError(f"{key}: the name {quote(name)} is used twice")
-            taken.add(name)
+def model_of(source: Source) -> Model:
+    model = Model.__new__(Model)
+    model._source = source
+    return model
 
 
 def source_of(model: Model) -> Source:
@@ -153,21 +204,58 @@ def source_of(model: Model) -> Source:
     return model._source
 
 
-def _checked_horizon(given: Any) -> int:
-    value = given if isinstance(given, numbers.Integral) else formula("horizon", given).expr
-    if isinstance(given, bool) or not isinstance(value, numbers.Integral) or value < 1:
-        raise ModelError(f"horizon: expected a whole number of at least 1, not {quote(given)}")
-    limits.require_within("horizon", "the number of stages", int(value), limits.HORIZON)
-    return int(value)
+def _shape(source: Source, declaration: Declaration) -> tuple[int, ...]:
+    size = declaration.formulas.get("size")
+    return () if size is None else (Scope(source).size(declaration),)
 
 
-def _parameter_value(name: str, value: Any) -> Any:
-    key = f"parameters.{name}"
-    return number_list(key, value) if is_list(value) else formula(key, value)
+def _state_and_element(source: Source, name: str) -> tuple[Declaration, int | None] | None:
+    element = ELEMENT.fullmatch(name)
+    state = source.variables.get(element[1] if element else name)
+    if state is None or not state.is_state:
+        return None
+    if not element:
+        return state, None
+    size = sum(_shape(source, state))
+    return (state, int(element[2]) % size) if -size <= int(element[2]) < size else None
 
 
-def _table_value(name: str, values: Any) -> Floats:
-    table = number_list(f"tables.{name}", values)
-    if len(table) == 0:
-        raise ModelError(f"tables.{name}: the table is empty")
-    return table
+def _set_moves(source: Source, word: str, states: Any, value: Any) -> None:
+    if is_list(states) and not getattr(states, "name", ""):
+        values = items_of(value) if is_list(value) else [value] * len(states)
+        if len(values) != len(states):
+            raise ModelError(f"dynamics: {quote(states)} has {len(states)} elements, but its {word} has {len(values)}")
+        for state, one in zip(items_of(states), values, strict=True):
+            _set_moves(source, word, state, one)
+        return
+    name = canonical_name(str(states))
+    if not (found := _state_and_element(source, name)):
+        known = [one.name for one in source.variables.values() if one.is_state]
+        raise ModelError(f"dynamics: {quote(name)} is not a state.{suggestion(name, known)}")
+    _set_formula(source, *found, word, value)
+
+
+def _set_formula(source: Source, state: Declaration, element: int | None, word: str, value: Any) -> None:
+    key = f"{state.key}.{word}"
+    rival = {"next": "rate", "rate": "next"}.get(word)
+    given: Given
+    if element is None:
+        given = expressions(key, value, axes=1) if "size" in state.formulas else scalar(key, value)
+    elif rival in state.formulas or (word == "initial" and word not in state.formulas):
+        raise ModelError(f"{key}: it cannot be given for {state.name}[{element}] alone; give it for all of {state.name}")
+    else:
+        items = _by_element(source, state, word)
+        given = (*items[:element], scalar(f"{key}[{element}]", value), *items[element + 1 :])
+    formulas = {name: one for name, one in state.formulas.items() if name != rival} | {word: given}
+    flags = state.flags - {"free_start"} if word == "initial" else state.flags
+    source.variables[state.name] = replace(state, formulas=formulas, flags=flags)
+
+
+def _by_element(source: Source, state: Declaration, word: str) -> tuple[Given | None, ...]:
+    given, (size,) = state.formulas.get(word), _shape(source, state)
+    if isinstance(given, tuple):
+        return given
+    if given is None or not shape_of(Scope(source).evaluate(given)):
+        return (given,) * size
+    whole = given.text if given.tree.kind == "name" else f"({given.text})"
+    return tuple(expression(f"{given.key}[{at}]", f"{whole}[{at}]") for at in range(size))

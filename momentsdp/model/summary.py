@@ -19,16 +19,18 @@ def _abridged(value: Any) -> str:
 
 
 def _rows(source: Source) -> list[tuple[str, str]]:
-    document = to_document(source)
+    document = to_document(source, as_written=True)
     verb = "maximise" if source.maximize else "minimise"
-    rows = [(verb, f"sum of {source.stage_cost.text}; at the end, {source.terminal_cost.text}")]
-    for section in ("states", "controls"):
+    integral = f"; integral of {source.running_cost.text}" if source.running_cost else ""
+    rows = [(verb, f"sum of {source.stage_cost.text}{integral}; at the end, {source.terminal_cost.text}")]
+    rows += [(key, document[key]) for key in ("step", "integrator", "substeps") if key in document]
+    for section in ("states", "controls", "variables"):
         for name, keys in document.get(section, {}).items():
             details = (key if value is True else f"{key} = {_abridged(value)}" for key, value in keys.items())
             rows.append((f"{section[:-1]} {name}", ", ".join(details) or "any real number"))
     rows += [("subject to", one.text) for one in source.constraints]
     rows += [("at the end", one.text) for one in source.terminal_constraints]
-    for section in ("parameters", "tables"):
+    for section in ("definitions", "parameters", "tables"):
         rows += [(f"{section[:-1]} {name}", _abridged(value)) for name, value in document.get(section, {}).items()]
     return [(label, printable(_abridged(text))) for label, text in rows]
 

@@ -12,6 +12,7 @@ from momentsdp.arithmetic.floats import FLOATS
 from momentsdp.arithmetic.nodes import Node, as_node
 from momentsdp.arithmetic.program import Program, Rules
 from momentsdp.errors import ModelError, quote
+from momentsdp.language.constants import sign_of
 from momentsdp.language.printer import spoken_name, to_text
 from momentsdp.model.statement import Formula
 
@@ -19,14 +20,40 @@ from momentsdp.model.statement import Formula
 Traced = dict[Node, float | None]
 
 
-def undefined_error(formula: Formula, point: Mapping[str, float | Node]) -> ModelError:
-    """`point` has a number for each input: a constant node, or a float that stands for its shortest decimal."""
-    program = Program([formula.expr], into_constants=True)
+def finite_value(formula: Formula) -> float:
+    """The nearest float to a constant, which must have one."""
+    if not math.isfinite(value := exact.rounded(formula.expr)[0]):
+        raise undefined_error(formula, {})
+    return value
+
+
+def require_constants_defined(formula: Formula, checked: set[Node]) -> None:
+    """Refuse a constant without a value, or a constant zero as a divisor, unless a `where` guards it."""
+    stack = [formula.expr]
+    while stack:
+        node = stack.pop()
+        if node not in checked:
+            checked.add(node)
+            if node.op == "div" and node.names and not node.args[1].names and sign_of(node.args[1]) == 0:
+                raise undefined_error(formula, {}, 1 / node.args[1])
+            if node.names:
+                stack += node.args[:1] if node.op == "where" else node.args
+            elif not math.isfinite(exact.rounded(node)[0]):
+                raise undefined_error(formula, {}, node)
+
+
+def undefined_error(formula: Formula, point: Mapping[str, float | Node], part: Node | None = None) -> ModelError:
+    """`point` has a number for each input: a constant node, or a float that stands for its shortest decimal.
+
+    With `part`, only that part of the formula is searched, and only its inputs are needed.
+    """
+    part = part or formula.expr
+    program = Program([part], into_constants=True)
     floats = {name: _float(point[name]) for name in (*program.inputs, "t") if name in point}
     values = _in_exact_arithmetic(program, point, floats)
-    if values is None or values[formula.expr] is not None:
+    if values is None or values[part] is not None:
         values = _in_floats(program, floats)
-    term = _innermost_undefined(formula.expr, values)
+    term = _innermost_undefined(part, values)
     if term.op == "lookup" and (index := values[term.args[0]]) is not None:
         last = len(term.payload.numbers) - 1
         cause = f"the table index {index:.15g} is out of range (whole numbers from 0 to {last})"

@@ -1,0 +1,101 @@
+"""Differential equations become next values. For x' = f(x), a step of length h is
+
+    Euler:  x + h f(x)
+    RK4:    x + h/6 (k1 + 2 k2 + 2 k3 + k4),  k1 = f(x), k2 = f(x + h/2 k1), k3 = f(x + h/2 k2), k4 = f(x + h k3)
+
+which is the classical method of Runge and Kutta. The running cost is one more state, which starts each stage at 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from momentsdp.algebra.affine import collected, linear_terms
+from momentsdp.arithmetic.nodes import ZERO, Node, add, substitute, variable, walk
+from momentsdp.errors import ModelError, TooLargeError
+from momentsdp.language import limits
+from momentsdp.passes.draft import Draft
+
+# Gathering like terms takes about this many exact products at most: a second or so.
+MOST_GATHERED = 100_000
+# A replay with more substeps than the model's own may be this many times the limit on a model's size.
+REPLAY_ALLOWANCE = 2
+
+
+class _Flow(NamedTuple):
+    """Where the states are after some steps, and the cost on the way, in terms of where they were."""
+
+    states: list[Node]
+    cost: Node
+
+
+def integrate(draft: Draft, substeps: int | None = None) -> Draft:
+    statement, running_cost = draft.statement, draft.running_cost
+    count = substeps or statement.substeps
+    draft = draft.changed(substeps=count)
+    if statement.step is None or not (draft.rates or running_cost):
+        return draft
+    rates = {state.name: state.next.expr for state in statement.states if state.name in draft.rates}
+    flows = [*rates.values(), running_cost.expr if running_cost else ZERO]
+    _require_small(len(walk(flows)) + 2 * len(flows), count * (4 if draft.integrator == "rk4" else 1), substeps is None)
+    held_cost = flows[-1] if rates.keys().isdisjoint(flows[-1].names) else ZERO
+    step = _one_step(list(rates), [*flows[:-1], ZERO if held_cost is flows[-1] else flows[-1]], statement.step / count, draft.integrator)
+    flow = _repeated(list(rates), step, count)
+    moved = dict(zip(rates, flow.states, strict=True))
+    states = (
+        replace(one, next=replace(one.next, expr=moved[one.name]), integrated=True) if one.name in moved else one
+        for one in statement.states
+    )
+    draft, cost = draft.changed(states=tuple(states)), flow.cost + statement.step * held_cost
+    return draft.with_stage_cost(replace(running_cost, expr=cost)) if running_cost else draft
+
+
+def _require_small(operations: int, evaluations: int, is_own: bool) -> None:
+    limit = limits.OPERATIONS * (1 if is_own else REPLAY_ALLOWANCE)
+    if operations * evaluations > limit:
+        cause = limits.excess("the number of operations in a stage", operations * evaluations, limit)
+        raise (ModelError if is_own else TooLargeError)(f"substeps: {cause}")
+
+
+def _one_step(names: Sequence[str], flows: list[Node], length: Node, integrator: str) -> _Flow:
+    """`flows` are the states' rates, and then the running cost."""
+
+    def at(slopes: list[Node], share: Node) -> list[Node]:
+        return substitute(flows, {name: variable(name) + share * k for name, k in zip(names, slopes, strict=False)})
+
+    if integrator == "euler":
+        changes = [length * slope for slope in flows]
+    else:
+        second = at(flows, length / 2)
+        third = at(second, length / 2)
+        slopes = zip(flows, second, third, at(third, length), strict=True)
+        changes = [length * k1 if k1 is k2 is k3 is k4 else length / 6 * add(k1, 2 * k2, 2 * k3, k4) for k1, k2, k3, k4 in slopes]
+    states = [variable(name) + change for name, change in zip(names, changes, strict=False)]
+    return _Flow(_gathered(states), changes[-1])
+
+
+def _gathered(states: list[Node]) -> list[Node]:
+    return collected(states) if sum(len(node.names) for node in walk(states)) <= MOST_GATHERED else states
+
+
+def _is_linear(names: Sequence[str], states: list[Node]) -> bool:
+    """With constant coefficients, so that any number of steps is again one matrix."""
+    if sum(len(node.names) for node in walk(states)) > MOST_GATHERED:
+        return False
+    return all(atom.op == "input" or atom.names.isdisjoint(names) for terms in linear_terms(states) for atom in terms)
+
+
+def _repeated(names: Sequence[str], step: _Flow, count: int) -> _Flow:
+    """By doubling, so that a linear system's matrix is squared a few times, and not multiplied `count` times."""
+    is_linear = count > 1 and _is_linear(names, step.states)
+
+    def joined(first: _Flow, second: _Flow) -> _Flow:
+        *states, cost = substitute([*second.states, second.cost], dict(zip(names, first.states, strict=True)))
+        return _Flow(_gathered(states) if is_linear else states, first.cost + cost)
+
+    flow = step
+    for digit in f"{count:b}"[1:]:
+        flow = joined(flow, flow)
+        if digit == "1":
+            flow = joined(flow, step)
+    return flow
