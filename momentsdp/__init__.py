@@ -18,14 +18,14 @@ from momentsdp.version import __version__
 if TYPE_CHECKING:
     from momentsdp.api.batch import batch
     from momentsdp.api.check import CheckResult, check
+    from momentsdp.api.loading import load
     from momentsdp.api.results import BoundResult, Result
     from momentsdp.api.sdp import SDP, relax
     from momentsdp.api.solve import recover, solve
     from momentsdp.formats.files import convert
     from momentsdp.model.builders import inventory, knight
-    from momentsdp.model.formulas import where
-    from momentsdp.model.loading import load
     from momentsdp.model.model import Model
+    from momentsdp.model.words import clip, interp, peak, previous, start, total, where
 
 __all__ = [
     "SDP",
@@ -44,13 +44,19 @@ __all__ = [
     "__version__",
     "batch",
     "check",
+    "clip",
     "convert",
+    "interp",
     "inventory",
     "knight",
     "load",
+    "peak",
+    "previous",
     "recover",
     "relax",
     "solve",
+    "start",
+    "total",
     "where",
 ]
 
@@ -58,21 +64,25 @@ __all__ = [
 _HOMES = {
     "api.batch": ("batch",),
     "api.check": ("CheckResult", "check"),
+    "api.loading": ("load",),
     "api.results": ("BoundResult", "Result"),
     "api.sdp": ("SDP", "relax"),
     "api.solve": ("recover", "solve"),
     "formats.files": ("convert",),
     "model.builders": ("inventory", "knight"),
-    "model.formulas": ("where",),
-    "model.loading": ("load",),
     "model.model": ("Model",),
+    "model.words": ("clip", "interp", "peak", "previous", "start", "total", "where"),
 }
+# The rest of the language's functions stay out of `__all__`, where they would hide Python's and SymPy's own.
+_COMMON_WORDS = "sin cos tan asin acos atan tanh exp log sqrt abs sign floor ceil sum prod min max"
 
 
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
+    if name in _COMMON_WORDS.split():
+        return import_module(f"{__name__}.model.words").COMMON_WORDS[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from momentsdp.api.loading import from_document
 from momentsdp.arrays import Floats
 from momentsdp.conic.program import ConicProgram
 from momentsdp.errors import FormatError, MomentSDPError, quote
 from momentsdp.formats.files import format_of, reading
 from momentsdp.model.document import to_document
-from momentsdp.model.loading import from_document
 from momentsdp.model.model import Model
 from momentsdp.model.source import Source
 from momentsdp.options import Options
@@ -67,7 +67,7 @@ def map_text(
             "fingerprint": fingerprint(written),
         },
         "relaxation": {"kind": relaxation.kind, "order": relaxation.order, "form": relaxation.form, "ceiling": ceiling},
-        "model": to_document(source),
+        "model": to_document(source, as_written=True),
     }
     return "{\n" + ",\n".join(f' "{key}": {json.dumps(value)}' for key, value in sections.items()) + "\n}\n"
 

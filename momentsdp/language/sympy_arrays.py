@@ -81,7 +81,7 @@ class Expressions(NDArrayOperatorsMixin):
         return self._elements.ndim
 
     @property
-    def T(self) -> "Expressions":  # noqa: N802
+    def T(self) -> "Expressions":
         return Expressions(np.asarray(self).T)
 
     def tolist(self) -> list[Any]:
@@ -134,7 +134,10 @@ class Expressions(NDArrayOperatorsMixin):
             raise ModelError(f"{self} has the shape {self.shape}, and cannot take {len(keys)} indices")
         keys = (*keys, *[slice(None)] * (self.ndim - len(keys)))
         # Each axis gets its own list of indices, and NumPy arranges the positions in those lists.
-        lines = [plain(range(length)[one] if isinstance(one, slice) else one) for one, length in zip(keys, self.shape, strict=True)]
+        lines = [
+            plain(range(length)[one] if isinstance(one, slice) else one)
+            for one, length in zip(keys, self.shape, strict=True)
+        ]
         arranging = tuple(
             slice(None) if isinstance(one, slice) else np.arange(line.size).reshape(line.shape)
             for one, line in zip(keys, lines, strict=True)

@@ -31,7 +31,22 @@ from momentsdp.language.sympy_printer import ModelPrinter, sympy_text
 # SymPy simplifies an exact root by factorising, which does not end for an exponent such as 0.123456789.
 LARGEST_EXACT_ROOT = 12
 
-FUNCTIONS = ("sin", "cos", "tan", "cot", "atan", "asin", "acos", "tanh", "exp", "log", "Abs", "sign", "floor", "ceiling")
+FUNCTIONS = (
+    "sin",
+    "cos",
+    "tan",
+    "cot",
+    "atan",
+    "asin",
+    "acos",
+    "tanh",
+    "exp",
+    "log",
+    "Abs",
+    "sign",
+    "floor",
+    "ceiling",
+)
 KNOWN = (sympy.Add, sympy.Mul, Where, Lookup, Comparison, Word, *(getattr(sympy, name) for name in FUNCTIONS))
 PLAIN_BOOL = (
     "this is a plain bool ({}), not a relation. In Python, x == 1 compares the two objects at once; "

@@ -69,5 +69,7 @@ class ModelPrinter(StrPrinter):
 
 
 def _may_lack_a_value(test: sympy.Expr) -> bool:
-    is_root_or_quotient = any(not (one.exp.is_Integer and one.exp > 0) and one.base.free_symbols for one in test.atoms(sympy.Pow))
+    is_root_or_quotient = any(
+        not (one.exp.is_Integer and one.exp > 0) and one.base.free_symbols for one in test.atoms(sympy.Pow)
+    )
     return is_root_or_quotient or test.has(Lookup, sympy.log, sympy.asin, sympy.acos, sympy.Mod)

@@ -101,6 +101,8 @@ def _flattened(key: str, given: Any, most_axes: int) -> tuple[list[Any], tuple[i
         for position, row in enumerate(items):
             if not is_list(row) or len(row) != width or width == 0:
                 found = f"has {len(row)}" if is_list(row) else f"is {quote(row)}"
-                raise ModelError(f"{_place(key, position, shape)}: expected a row of {width or 'some'} values, but it {found}")
+                raise ModelError(
+                    f"{_place(key, position, shape)}: expected a row of {width or 'some'} values, but it {found}"
+                )
         items, shape = [item for row in items for item in items_of(row)], (*shape, width)
     return items, shape

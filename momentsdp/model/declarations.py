@@ -101,7 +101,9 @@ def declare(section: str, name: str, keywords: dict[str, Any]) -> Declaration:
         values=_members(f"{key}.values", given["values"], components) if "values" in given else None,
         values_by_stage=None
         if by_stage is None
-        else tuple(_members(f"{key}.values_by_stage[{t}]", one, components) for t, one in enumerate(items_of(by_stage))),
+        else tuple(
+            _members(f"{key}.values_by_stage[{t}]", one, components) for t, one in enumerate(items_of(by_stage))
+        ),
         flags=frozenset(given.keys() & FLAG_KEYS),
         formulas={word: _formula(key, word, given[word]) for word in FORMULA_KEYS if word in given},
     )

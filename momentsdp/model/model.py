@@ -242,7 +242,9 @@ def _set_formula(source: Source, state: Declaration, element: int | None, word: 
     if element is None:
         given = expressions(key, value, axes=1) if "size" in state.formulas else scalar(key, value)
     elif rival in state.formulas or (word == "initial" and word not in state.formulas):
-        raise ModelError(f"{key}: it cannot be given for {state.name}[{element}] alone; give it for all of {state.name}")
+        raise ModelError(
+            f"{key}: it cannot be given for {state.name}[{element}] alone; give it for all of {state.name}"
+        )
     else:
         items = _by_element(source, state, word)
         given = (*items[:element], scalar(f"{key}[{element}]", value), *items[element + 1 :])

@@ -142,7 +142,12 @@ class Scope(Elaborator):
         return needs
 
     def _require_known(self, name: str, user: Written) -> None:
-        known: tuple[Collection[str], ...] = self._values, self._declared, self.source.definitions, self.source.parameters
+        known: tuple[Collection[str], ...] = (
+            self._values,
+            self._declared,
+            self.source.definitions,
+            self.source.parameters,
+        )
         if not any(name in names for names in known):
             vector = self.source.variables.get(name)
             hint = f" Use its components, {', '.join(vector.symbol_names)}." if vector else ""

@@ -59,7 +59,9 @@ class Source:
         for one in fields(self):
             value = getattr(self, one.name)
             yield one
-            yield from (*value, *value.values()) if isinstance(value, dict) else value if isinstance(value, list) else [value]
+            yield from (
+                (*value, *value.values()) if isinstance(value, dict) else value if isinstance(value, list) else [value]
+            )
 
     def copy(self) -> "Source":
         twin = copy.copy(self)
@@ -130,7 +132,9 @@ class Source:
     def _require_unused(self, key: str, names: list[str]) -> None:
         components = {name for one in self.variables.values() if one.components for name in one.components}
         for name in names:
-            if any(name in taken for taken in (components, self.parameters, self.tables, self.definitions, self.variables)):
+            if any(
+                name in taken for taken in (components, self.parameters, self.tables, self.definitions, self.variables)
+            ):
                 raise ModelError(f"{key}: the name {quote(name)} is used twice")
             components.add(name)
 
@@ -143,7 +147,9 @@ def _flat(given: Iterable[Any]) -> Iterator[Any]:
 def new_source(horizon: Any, name: Any) -> Source:
     if not isinstance(name, str):
         raise ModelError(f"name: expected text, not {quote(name)}")
-    stages = horizon if isinstance(horizon, numbers.Integral) else whole_value(constant_of(expression("horizon", horizon)))
+    stages = (
+        horizon if isinstance(horizon, numbers.Integral) else whole_value(constant_of(expression("horizon", horizon)))
+    )
     if isinstance(horizon, bool) or stages is None or stages < 1:
         raise ModelError(f"horizon: expected a whole number of at least 1, not {quote(horizon)}")
     limits.require_within("horizon", "the number of stages", int(stages), limits.HORIZON)

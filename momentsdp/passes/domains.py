@@ -27,7 +27,9 @@ def member_node(domain: FiniteSets, value: float) -> Node:
     return domain.written.get(value) or number(float(value))
 
 
-def written_with(key: str, sets: Iterable[Floats], written: Mapping[float, Node], more: Sequence[Node]) -> dict[float, Node]:
+def written_with(
+    key: str, sets: Iterable[Floats], written: Mapping[float, Node], more: Sequence[Node]
+) -> dict[float, Node]:
     """`written` for sets that have gained these constants."""
     floats = np.array([nearest(one) for one in more])
     shared = {value for members in sets for value in members[np.isin(members, floats)].tolist()}
@@ -107,7 +109,9 @@ def ranged_domain(
         raise ModelError(
             f"{key}: the domain is empty at t = {stage}: min is {lower[stage]:.17g}, max {upper[stage]:.17g}"
         )
-    return _integer_ranges(key, lower, upper) if integer and low and high else Interval(lower, upper, (low, high), integer)
+    return (
+        _integer_ranges(key, lower, upper) if integer and low and high else Interval(lower, upper, (low, high), integer)
+    )
 
 
 def at_stage(names: Iterable[str], series: Mapping[str, Numbers], stage: int) -> dict[str, Node]:

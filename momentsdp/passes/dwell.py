@@ -117,7 +117,9 @@ class _Counting:
         renewed = number(up - 1) if up == down else where(compare(variable(name), "==", 1), up - 1, down - 1)
         initial = min(initial, self.horizon)
         words = [word for word in dict.fromkeys([up_word, down_word]) if word]
-        self._add_counter(words[0], wait, max(up - 1, down - 1, initial), initial, where(switch, renewed, maximum(wait - 1, 0)))
+        self._add_counter(
+            words[0], wait, max(up - 1, down - 1, initial), initial, where(switch, renewed, maximum(wait - 1, 0))
+        )
         for word in words:
             leaves = where(compare(variable(name), "==", int(word == down_word)), switch, ZERO)
             self._add_constraint(word, where(leaves if len(words) > 1 else switch, -wait, ZERO))

@@ -26,7 +26,9 @@ def accumulate(draft: Draft) -> Draft:
     for name, formula in draft.totals.items():
         if name in read:
             so_far, value = variable(name), formula.expr
-            following = so_far + value if _is_total(name) else where(compare(STAGE, "==", 0), value, maximum(so_far, value))
+            following = (
+                so_far + value if _is_total(name) else where(compare(STAGE, "==", 0), value, maximum(so_far, value))
+            )
             states.append(State(name, (name,), anything, False, ZERO, replace(formula, expr=following)))
     return draft.with_states(states)
 

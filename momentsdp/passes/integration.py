@@ -39,7 +39,12 @@ def integrate(draft: Draft, substeps: int | None = None) -> Draft:
     flows = [*rates.values(), running_cost.expr if running_cost else ZERO]
     _require_small(len(walk(flows)) + 2 * len(flows), count * (4 if draft.integrator == "rk4" else 1), substeps is None)
     held_cost = flows[-1] if rates.keys().isdisjoint(flows[-1].names) else ZERO
-    step = _one_step(list(rates), [*flows[:-1], ZERO if held_cost is flows[-1] else flows[-1]], statement.step / count, draft.integrator)
+    step = _one_step(
+        list(rates),
+        [*flows[:-1], ZERO if held_cost is flows[-1] else flows[-1]],
+        statement.step / count,
+        draft.integrator,
+    )
     flow = _repeated(list(rates), step, count)
     moved = dict(zip(rates, flow.states, strict=True))
     states = (
@@ -69,7 +74,10 @@ def _one_step(names: Sequence[str], flows: list[Node], length: Node, integrator:
         second = at(flows, length / 2)
         third = at(second, length / 2)
         slopes = zip(flows, second, third, at(third, length), strict=True)
-        changes = [length * k1 if k1 is k2 is k3 is k4 else length / 6 * add(k1, 2 * k2, 2 * k3, k4) for k1, k2, k3, k4 in slopes]
+        changes = [
+            length * k1 if k1 is k2 is k3 is k4 else length / 6 * add(k1, 2 * k2, 2 * k3, k4)
+            for k1, k2, k3, k4 in slopes
+        ]
     states = [variable(name) + change for name, change in zip(names, changes, strict=False)]
     return _Flow(_gathered(states), changes[-1])
 

@@ -25,7 +25,9 @@ def remember(draft: Draft) -> Draft:
         longest[name] = max(lag, longest.get(name, 0))
     count = sum(longest.values())
     limits.require_within("previous", "the number of values to remember", count, limits.VARIABLES)
-    limits.require_within("previous", "their number times the horizon", count * statement.horizon, limits.VARIABLES_BY_STAGES)
+    limits.require_within(
+        "previous", "their number times the horizon", count * statement.horizon, limits.VARIABLES_BY_STAGES
+    )
     states = {
         (name, lag): memory_state(one, name, lag, draft.histories[name], statement.horizon)
         for one in (*statement.states, *statement.controls)
@@ -52,17 +54,23 @@ def memory_state(source: Variable, name: str, lag: int, history: Sequence[Node],
             raise ModelError(f"{key}: the values of the integer {name} must be whole numbers")
         domain = _widened(domain, recent, horizon)
     helper, earlier = previous_name(name, lag), previous_name(name, lag - 1) if lag > 1 else name
-    return State(helper, (helper,), domain, source.angle, recent[0], Formula(key, helper.rstrip("'"), variable(earlier)))
+    return State(
+        helper, (helper,), domain, source.angle, recent[0], Formula(key, helper.rstrip("'"), variable(earlier))
+    )
 
 
-def _shifted_sets(key: str, domain: FiniteSets, component: int, recent: Sequence[Node], lag: int, horizon: int) -> FiniteSets:
+def _shifted_sets(
+    key: str, domain: FiniteSets, component: int, recent: Sequence[Node], lag: int, horizon: int
+) -> FiniteSets:
     """The first `lag` stages have one value each; the oldest value fills those that the history does not reach."""
     values, early = np.unique([nearest(one) for one in recent], return_inverse=True)
     sets = [one if one.shape[1] == 1 else np.unique(one[:, component])[:, None] for one in domain.sets]
     index = np.concatenate([np.full(lag - len(early), early[0]) + len(sets), early + len(sets), domain.index])
     used, index = np.unique(index[: horizon + 1], return_inverse=True)
     written = written_with(key, sets, domain.written, recent)
-    return FiniteSets([sets[at] if at < len(sets) else values[at - len(sets)].reshape(1, 1) for at in used], index, written)
+    return FiniteSets(
+        [sets[at] if at < len(sets) else values[at - len(sets)].reshape(1, 1) for at in used], index, written
+    )
 
 
 def _widened(domain: Interval, recent: Sequence[Node], horizon: int) -> Interval:

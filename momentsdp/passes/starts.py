@@ -38,7 +38,10 @@ def choose_starts(draft: Draft) -> Statement:
         controls.append(Variable(control, (control,), _single_at(first, value, horizon, at_first=False), state.angle))
         states.append(replace(state, domain=_single_at(state.domain, value, horizon + 1, at_first=True), initial=value))
         if keeper in read:
-            domain, stay = _single_at(first, value, horizon + 1, at_first=True), replace(state.next, expr=variable(keeper))
+            domain, stay = (
+                _single_at(first, value, horizon + 1, at_first=True),
+                replace(state.next, expr=variable(keeper)),
+            )
             keepers.append(State(keeper, (keeper,), domain, state.angle, value, replace(stay, text=keeper.rstrip("'"))))
         chosen |= {name: where(FIRST_STAGE, variable(control), variable(name)) for name in (state.name, keeper)}
     statement = replace(statement, states=(*states, *keepers), controls=(*statement.controls, *controls), starts=starts)

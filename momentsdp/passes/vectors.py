@@ -40,7 +40,9 @@ class _Reader:
         self.constraints = self._constraints(source.constraints, AT_A_STAGE)
         self.terminal_constraints = self._constraints(source.terminal_constraints, AT_THE_END)
         self.terminal_cost = self.scope.formula(source.terminal_cost, AT_THE_END)
-        self.ends = {one: [self._elements(one, end, KNOWN_AHEAD) for end in OPEN_ENDS] for one in source.variables.values()}
+        self.ends = {
+            one: [self._elements(one, end, KNOWN_AHEAD) for end in OPEN_ENDS] for one in source.variables.values()
+        }
         self.series = self._series()
         self.states: list[State] = []
         self.controls: list[Variable] = []
@@ -127,7 +129,9 @@ class _Reader:
             if len(numbers) != horizon + 1 and (user or len(numbers) != horizon):
                 wanted = f"{horizon + 1}, since {user.key} uses it at t = N" if user else f"{horizon}"
                 hint = ". A vector for all stages goes in [tables]" * any("size" in one.formulas for one in self.ends)
-                raise ModelError(f"parameters.{name}: it has {len(numbers)} {unit}, but the horizon needs {wanted}{hint}")
+                raise ModelError(
+                    f"parameters.{name}: it has {len(numbers)} {unit}, but the horizon needs {wanted}{hint}"
+                )
             if len(numbers) > horizon and not user:
                 unused = f"parameters.{name}: the last of its {len(numbers)} {unit} is not used"
                 warnings.warn(f"{unused}; the horizon is {horizon}", InputWarning, stacklevel=1)
@@ -154,7 +158,9 @@ class _Reader:
         if found not in ((), (size,)):
             what = "the list" if isinstance(given, tuple) else quote(given.text)
             wanted = f"the shape {shape}" if shape else "no 'size'"
-            raise ModelError(f"{declaration.key}.{word}: {what} has the shape {found}, but {declaration.name} has {wanted}")
+            raise ModelError(
+                f"{declaration.key}.{word}: {what} has the shape {found}, but {declaration.name} has {wanted}"
+            )
         if isinstance(given, tuple):
             return [scope.formula(one, allowed) if isinstance(one, Written) else None for one in given]
         if not found:
@@ -169,7 +175,9 @@ class _Reader:
         if declaration.is_state and not words.keys() & {"next", "rate"}:
             raise ModelError(f"{declaration.key}: a state needs 'next', its value at the following stage, or 'rate'")
         stages = self.source.horizon + (not is_control)
-        listed = (declaration.values or declaration.values_by_stage is not None) and listed_domain(declaration, stages, self.scope)
+        listed = (declaration.values or declaration.values_by_stage is not None) and listed_domain(
+            declaration, stages, self.scope
+        )
         names = [declaration.name] if declaration.components else self._names(declaration.name)
         moves = self._elements(declaration, "rate" if "rate" in words else "next", AT_A_STAGE)
         initials = self._elements(declaration, "initial", CONSTANT)
@@ -184,9 +192,13 @@ class _Reader:
             self.controls.append(one)
             formulas = {word: formula for word, elements in dwells.items() if (formula := elements[at])}
             if formulas:
-                self.switchings.append(Switching(one, {word: (self.scope.count(given, 0), given) for word, given in formulas.items()}))
+                self.switchings.append(
+                    Switching(one, {word: (self.scope.count(given, 0), given) for word, given in formulas.items()})
+                )
 
-    def _add_state(self, declaration: Declaration, one: Variable, initial: Formula | None, move: Formula | None) -> None:
+    def _add_state(
+        self, declaration: Declaration, one: Variable, initial: Formula | None, move: Formula | None
+    ) -> None:
         key = f"{declaration.section}.{one.name}"
         if move is None and declaration.is_state:
             raise ModelError(f"{declaration.key}: its element {one.name} has no 'next' and no 'rate'")
@@ -197,7 +209,9 @@ class _Reader:
         else:
             self.free.append(one.name)
         if value is None:
-            raise ModelError(f"{declaration.key}.initial: {quote(initial and initial.text)} is outside the domain of {one.name} at t = 0")
+            raise ModelError(
+                f"{declaration.key}.initial: {quote(initial and initial.text)} is outside the domain of {one.name} at t = 0"
+            )
         self.states.append(State(**vars(one), initial=value, next=move or Formula(key, one.name, variable(one.name))))
         if "rate" in declaration.formulas:
             self.rates.add(one.name)
@@ -230,9 +244,13 @@ class _Reader:
         key = f"{declaration.key}.before"
         history = self.scope.workshop.array(self.scope.evaluate(declaration.formulas["before"]))
         row = (len(names),) if declaration.components else self._shape(declaration)
-        if history.ndim and (history.shape[history.ndim - len(row) :] != row or history.ndim > len(row) + 1 or not history.size):
+        if history.ndim and (
+            history.shape[history.ndim - len(row) :] != row or history.ndim > len(row) + 1 or not history.size
+        ):
             wanted = f"a vector of shape {row}, or a list of such rows" if row else "a list of values"
-            raise ModelError(f"{key}: it has the shape {history.shape}, but {declaration.name} needs one value or {wanted}")
+            raise ModelError(
+                f"{key}: it has the shape {history.shape}, but {declaration.name} needs one value or {wanted}"
+            )
         rows = history.reshape(-1, len(names)) if history.ndim else np.broadcast_to(history, (1, len(names)))
         for value in dict.fromkeys(rows.flat):
             finite_value(self.scope.restricted(Formula(key, "before", value), CONSTANT))
