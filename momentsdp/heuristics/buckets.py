@@ -5,6 +5,7 @@ are never moved onto the grid, so each path is a real plan. At every stage the g
 that are there, as fine as the width allows.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from momentsdp.arrays import Floats, Ints
 from momentsdp.resources import Clock
 from momentsdp.search.choices import Choices
 from momentsdp.search.paths import controls_to
+from momentsdp.search.threads import in_order
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.members import wrap_angle
 from momentsdp.stages.merging import MIXER
@@ -35,7 +37,13 @@ class Bucketed(NamedTuple):
 
 
 def bucket_sweep(
-    problem: Problem, choices: Choices, width: int, clock: Clock, guide: Guide | None = None, cutoff: float = np.inf
+    problem: Problem,
+    choices: Choices,
+    width: int,
+    clock: Clock,
+    guide: Guide | None = None,
+    cutoff: float = np.inf,
+    threads: int | None = 1,
 ) -> Bucketed:
     """Keeps about `width` states a stage, and none that the guide puts above the cutoff."""
     states, cost = problem.initial[:, None], np.zeros(1)
@@ -43,19 +51,11 @@ def bucket_sweep(
     for stage in range(problem.horizon):
         options, parts = choices(stage), []
         step = max(1, CHUNK_MOVES // options.shape[1])
-        for first in range(0, len(cost), step):
+        ranking = guide if stage + 1 < problem.horizon else None
+        expand = partial(_expand, problem, ranking, stage, states, cost, options, cutoff, step)
+        for part in in_order(expand, range(0, len(cost), step), threads):
             clock.check()
-            found = moves(problem, stage, states[:, first : first + step], options)
-            origin = first + found.origin
-            so_far = score = cost[origin] + found.cost
-            if guide and stage + 1 < problem.horizon:
-                with np.errstate(all="ignore"):
-                    ahead = guide.cost_to_go(stage + 1, found.states)
-                score = so_far if np.isneginf(ahead).any() else so_far + ahead
-                kept = np.flatnonzero((so_far + ahead <= cutoff) & (ahead < np.inf))
-                parts.append((origin[kept], found.choice[kept], found.states[:, kept], so_far[kept], score[kept]))
-            else:
-                parts.append((origin, found.choice, found.states, so_far, score))
+            parts.append(part)
         origin, choice, states, cost, score = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
         if len(cost) == 0:
             return Bucketed([], False, grid.was_used)
@@ -70,6 +70,30 @@ def bucket_sweep(
     return Bucketed(
         [controls_to(trail, choices, int(end)) for end in ends if ranking[end] < np.inf], is_feasible, grid.was_used
     )
+
+
+def _expand(
+    problem: Problem,
+    guide: Guide | None,
+    stage: int,
+    states: Floats,
+    cost: Floats,
+    options: Floats,
+    cutoff: float,
+    count: int,
+    first: int,
+) -> tuple[Floats, ...]:
+    """The origin, choice, state, cost so far and score of each move from `count` states on from `first`."""
+    found = moves(problem, stage, states[:, first : first + count], options)
+    origin = first + found.origin
+    so_far = cost[origin] + found.cost
+    if guide is None:
+        return origin, found.choice, found.states, so_far, so_far
+    with np.errstate(all="ignore"):
+        total = so_far + guide.cost_to_go(stage + 1, found.states)
+    parts = origin, found.choice, found.states, so_far, so_far if np.isneginf(total).any() else total
+    promising = total <= min(cutoff, np.finfo(float).max)
+    return parts if promising.all() else tuple(part.compress(promising, axis=-1) for part in parts)
 
 
 def _endings(problem: Problem, states: Floats, cost: Floats) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ hold for the exact model, but its cheapest path need not be a plan: `exact_sweep
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +22,12 @@ from momentsdp.arrays import Floats, Ints
 from momentsdp.model.statement import FiniteSets
 from momentsdp.resources import Clock, memory_budget
 from momentsdp.search.choices import Choices
+from momentsdp.search.threads import in_order
 from momentsdp.stages.exact_stage import ExactStage
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.merging import distances, sort_into_groups, state_keys
 from momentsdp.stages.problem import Problem
-from momentsdp.stages.transitions import BoundedMoves, bounded_moves, stage_of, terminal_lows
+from momentsdp.stages.transitions import bounded_moves, stage_of, terminal_lows
 
 CHUNK_MOVES = 1 << 16
 SECONDS_PER_MOVE = 1.5e-7
@@ -104,6 +106,7 @@ def sweep(
     clock: Clock,
     keep_edges: bool = False,
     on_bound: Callable[[int, float], None] | None = None,
+    threads: int | None = 1,
 ) -> Sweep:
     """Follow the plans that may cost at most `cutoff`. `on_bound` hears, stage by stage, a bound on them."""
     nothing = np.zeros(1, int)
@@ -113,27 +116,13 @@ def sweep(
     trail: list[tuple[Ints, Ints]] = []
     lost, is_blurred = np.inf, False
     for stage in range(problem.horizon):
-        options, last = choices(stage), stage + 1 == problem.horizon
+        options = choices(stage)
         step = max(1, CHUNK_MOVES // options.shape[1])
-        carried = drift.carried(stage)
-        for first in range(0, len(now.cost), step):
+        expand = partial(_expand, problem, guide, stage, now, options, drift, drift.carried(stage), cutoff, step)
+        for candidates, given_up, fresh in in_order(expand, range(0, len(now.cost), step), threads):
             clock.check()
-            part = slice(first, first + step)
-            found = bounded_moves(problem, stage, now.states[:, part], now.errors[:, part], options)
-            if len(found.lost):
-                _raise_if_undefined(
-                    problem, stage, now.states[:, first + found.lost[0]], options[:, found.lost_choice[0]]
-                )
-                lost = min(lost, float(now.score[first + found.lost].min()))
-            drift.tighten(found, carried)
-            with np.errstate(all="ignore"):
-                so_far = rounded_down(now.cost[first + found.origin] + found.cost)
-                arrival = found.states, found.errors
-                ahead = terminal_lows(problem, *arrival) if last else guide.cost_to_go(stage + 1, *arrival)
-                score = np.fmax(rounded_down(so_far + ahead), -np.inf)
-            candidates = Candidates(first + found.origin, found.choice, found.states, found.errors, so_far, score)
-            promising = (score <= cutoff) & (score < np.inf)
-            frontier.add(candidates if promising.all() else candidates.take(np.flatnonzero(promising)))
+            lost, drift.fresh = min(lost, given_up), np.maximum(drift.fresh, fresh)
+            frontier.add(candidates)
         now = frontier.close(now.cost)
         if len(now.cost) == 0:
             return Sweep([], np.zeros(0), frontier.floor, lost, is_blurred)
@@ -148,6 +137,39 @@ def sweep(
     with np.errstate(all="ignore"):
         totals = np.fmax(rounded_down(now.cost + ends), now.score)
     return Sweep(trail, totals, frontier.floor, lost, is_blurred, frontier.edges, ends)
+
+
+def _expand(
+    problem: Problem,
+    guide: Guide,
+    stage: int,
+    now: Candidates,
+    options: Floats,
+    drift: "_LinearDrift",
+    carried: Floats | None,
+    cutoff: float,
+    count: int,
+    first: int,
+) -> tuple[Candidates, float, Floats | float]:
+    """The promising moves from `count` states on from `first`; a bound on those that were lost; the fresh errors."""
+    part, lost = slice(first, first + count), np.inf
+    found = bounded_moves(problem, stage, now.states[:, part], now.errors[:, part], options)
+    if len(found.lost):
+        _raise_if_undefined(problem, stage, now.states[:, first + found.lost[0]], options[:, found.lost_choice[0]])
+        lost = float(now.score[first + found.lost].min())
+    if carried is not None:
+        found.errors[drift.columns] = np.fmin(found.errors[drift.columns], (carried + found.fresh)[:, None])
+    with np.errstate(all="ignore"):
+        so_far = rounded_down(now.cost[part][found.origin] + found.cost)
+        arrival = found.states, found.errors
+        ahead = (
+            terminal_lows(problem, *arrival) if stage + 1 == problem.horizon else guide.cost_to_go(stage + 1, *arrival)
+        )
+        score = np.fmax(rounded_down(so_far + ahead), -np.inf)
+    candidates = Candidates(first + found.origin, found.choice, found.states, found.errors, so_far, score)
+    promising = score <= min(cutoff, np.finfo(float).max)
+    kept = candidates if promising.all() else candidates.take(np.flatnonzero(promising))
+    return kept, lost, 0.0 if carried is None else found.fresh
 
 
 def _raise_if_undefined(problem: Problem, stage: int, state: Floats, choice: Floats) -> None:
@@ -191,11 +213,6 @@ class _LinearDrift:
         with np.errstate(all="ignore"):
             self.generators, self.fresh = self.matrices[stage] @ self.generators, 0 * self.fresh
         return np.abs(self.generators).sum(axis=1) * (1 + 1e-9)
-
-    def tighten(self, found: BoundedMoves, carried: Floats | None) -> None:
-        if carried is not None:
-            self.fresh = np.maximum(self.fresh, found.fresh)
-            found.errors[self.columns] = np.fmin(found.errors[self.columns], (carried + found.fresh)[:, None])
 
     def absorb(self, merged: Floats) -> None:
         if self.matrices is not None:

@@ -30,7 +30,13 @@ def _work(run: Run) -> Work:
         width = max(moves // (problem.horizon * choices(problem.horizon - 1).shape[1]), 8)
         with run.clock.phase("search"):
             found = bucket_sweep(
-                problem, choices, width, run.clock, run.guide, run.cutoff if not sampled else float("inf")
+                problem,
+                choices,
+                width,
+                run.clock,
+                run.guide,
+                run.cutoff if not sampled else float("inf"),
+                run.options.threads,
             )
             if found.plans and not (found.is_feasible and any(map(run.submit, found.plans)) and not sampled):
                 run.hints.append(found.plans[0])

@@ -81,7 +81,7 @@ def _sweep(run: Run, choices: Choices, width: int, cutoff: float, keep_edges: bo
             run.raise_bound(min(bound, cutoff), "search")
             run.announce(f"searching stage {stage} of {horizon}, up to {width:,} states")
 
-    found = sweep(run.problem, run.guide, choices, width, cutoff, run.clock, keep_edges, on_bound)
+    found = sweep(run.problem, run.guide, choices, width, cutoff, run.clock, keep_edges, on_bound, run.options.threads)
     for end in np.argsort(found.totals, kind="stable")[:PATHS_TRIED]:
         if found.totals[end] <= run.cutoff and run.submit(controls_to(found.trail, choices, int(end))):
             break

@@ -14,7 +14,9 @@ class _Exactly(ast.NodeTransformer):
         self.text = text
 
     def visit_Constant(self, node):
-        return ast.Call(ast.Name("Fraction", ast.Load()), [ast.Constant(ast.get_source_segment(self.text, node))], [])
+        name = f"number{len(FUNCTIONS)}"
+        FUNCTIONS[name] = Fraction(ast.get_source_segment(self.text, node))
+        return ast.Name(name, ast.Load())
 
     def visit_Call(self, node):
         if node.func.id in ("previous", "total", "peak", "start"):
@@ -36,18 +38,20 @@ class Row(list):
 
 
 FUNCTIONS = {
-    "Fraction": Fraction,
     "floor": lambda value: Fraction(math.floor(value)),
     "clip": lambda value, low, high: min(max(value, low), high),
 }
 
 
+@cache
+def _constant(given):
+    return value(given, {}) if isinstance(given, str) else Fraction(str(given))
+
+
 def value(given, names=None):
-    return (
-        Fraction(eval(_compiled(given), {**FUNCTIONS, **(names or {})}))
-        if isinstance(given, str)
-        else Fraction(str(given))
-    )
+    if names is None or not isinstance(given, str):
+        return _constant(given)
+    return Fraction(eval(_compiled(given), FUNCTIONS, names))
 
 
 class Referee:
@@ -118,7 +122,7 @@ class Referee:
         for t in range(self.horizon + 1):
             names = {**data, **state, "t": Fraction(t)}
             for name, given in self.document.get("parameters", {}).items():
-                names[name] = value(given[min(t, len(given) - 1)] if isinstance(given, list) else given, names)
+                names[name] = value(given[min(t, len(given) - 1)])
 
             def previous(name, lag="1", t=t):
                 return (
