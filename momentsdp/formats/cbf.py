@@ -1,5 +1,6 @@
 """The Conic Benchmark Format."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import BinaryIO
 
@@ -9,9 +10,10 @@ from scipy import sparse
 from momentsdp.arrays import Ints, starts_of
 from momentsdp.conic.cones import Cone, ConeKind, cone_rows, from_cones, triangle_position
 from momentsdp.conic.program import ConicProgram, triangle_size
-from momentsdp.errors import quote
+from momentsdp.errors import quote, suggestion
 from momentsdp.formats import lines
 from momentsdp.formats.reader import Entries, LineReader
+from momentsdp.formats.stated import StatedProgram
 
 CONES: dict[str, ConeKind] = {
     "F": "free",
@@ -25,6 +27,8 @@ UNSUPPORTED = {
     "INT": "integer variables (INT) are",
     "POWCONES": "the power cone (POWCONES) is",
     "POW*CONES": "the dual power cone (POW*CONES) is",
+    "PSDVARRANK1": "rank-one conditions (PSDVARRANK1) are",
+    "PSDCONRANK1": "rank-one conditions (PSDCONRANK1) are",
 }
 # What each line of a data section names: a row of the objective or the constraints, then a variable.
 DATA_SECTIONS = {
@@ -82,7 +86,7 @@ def write(stream: BinaryIO, program: ConicProgram, comments: Sequence[str]) -> N
         write_entries([block[rows], i[rows], j[rows]], program.offset[linear + rows])
 
 
-def read(text: Iterable[str], source: str) -> ConicProgram:
+def read(text: Iterable[str], source: str) -> StatedProgram:
     return _Parser(LineReader(text, source, comment_marks="#")).program()
 
 
@@ -100,9 +104,11 @@ class _Parser:
     def length(self, *keywords: str) -> int:
         return sum(cone_rows(cone) for keyword in keywords for cone in self.cones[keyword])
 
-    def program(self) -> ConicProgram:
+    def program(self) -> StatedProgram:
         while (keyword := self.reader.next_or_none()) not in (None, "CHANGE"):
             self.section(str(keyword))
+        if keyword == "CHANGE":
+            self.reader.warn("CHANGE is not supported: only the first problem of the sequence was read")
         if "OBJSENSE" not in self.seen:
             self.reader.fail("the file has no OBJSENSE")
         rows, variables = self.length("CON", "PSDCON"), self.length("VAR", "PSDVAR")
@@ -110,7 +116,7 @@ class _Parser:
         whole = sparse.csr_array((values, (row, column)), shape=(rows + 1, variables + 1))
         whole.eliminate_zeros()
         sign = -1.0 if self.maximize else 1.0
-        return from_cones(
+        program = from_cones(
             sign * whole[[rows], :variables].toarray().ravel() + 0.0,
             sign * self.constant,
             sparse.vstack([whole[:rows, :variables], sparse.eye_array(variables)], format="csr"),
@@ -118,6 +124,7 @@ class _Parser:
             [cone for keyword in ("CON", "PSDCON", "VAR", "PSDVAR") for cone in self.cones[keyword]],
             self.maximize,
         )
+        return StatedProgram.of(program, self.reader.source, has_matrix_variable=bool(self.cones["PSDVAR"]))
 
     def section(self, keyword: str) -> None:
         reader = self.reader
@@ -126,7 +133,10 @@ class _Parser:
         if keyword in self.seen:
             reader.fail(f"{keyword} appears twice")
         if keyword in UNSUPPORTED:
-            reader.fail(f"{UNSUPPORTED[keyword]} not supported")
+            line = reader.line
+            if (reader.next_or_none() or "").split() not in (["0"], ["0", "0"]):  # some writers leave it empty
+                reader.fail(f"{UNSUPPORTED[keyword]} not supported", line)
+            return
         if keyword in self.cones and not DATA_SECTIONS.keys().isdisjoint(self.seen):
             reader.fail(f"{keyword} must come before the coordinates")
         self.seen.append(keyword)
@@ -146,6 +156,9 @@ class _Parser:
             reader.require_size(self.length(*self.cones) + arrows)
         elif keyword in DATA_SECTIONS:
             self.coordinates(keyword)
+        elif re.fullmatch(r"[A-Z][A-Z0-9_*]{2,}", keyword):
+            hint = suggestion(keyword, [*self.cones, *DATA_SECTIONS, "OBJSENSE", "OBJBCOORD"])
+            reader.fail(f"the section {quote(keyword)} is not supported.{hint}")
         else:
             reader.fail(f"expected a keyword, found {quote(keyword)}; is the count above it too small?")
 

@@ -9,11 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
+from momentsdp.conic.duality import dual_program
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.rewrite import Rewrite, constant_free_form, full_rank_form, inequality_form
 from momentsdp.errors import FormatError, quote
 from momentsdp.formats import cbf, sdpa, sedumi
-from momentsdp.textio.atomic import PathLike, replacing
+from momentsdp.formats.stated import DUAL_COMMENT, StatedProgram, require_finite
+from momentsdp.textio.atomic import PathLike, replacing, require_writable
 
 GZIP_SIGNATURE = b"\x1f\x8b"
 
@@ -27,13 +31,19 @@ class Format:
     signs: tuple[int, int]
     prepare: Callable[[ConicProgram], Rewrite]
     write: Callable[[BinaryIO, ConicProgram, Sequence[str]], None]
-    read: Callable[[Any, str], ConicProgram]
+    read: Callable[[Any, str], StatedProgram]
 
 
+SDPA = Format("sdpa", True, (1, -1), inequality_form, sdpa.write, sdpa.read)
 FORMATS = {
-    ".dat-s": Format("sdpa", True, (1, -1), inequality_form, sdpa.write, sdpa.read),
+    ".dat-s": SDPA,
+    ".sdpa": SDPA,
     ".cbf": Format("cbf", True, (1, 1), full_rank_form, cbf.write, cbf.read),
     ".mat": Format("sedumi", False, (-1, 1), constant_free_form, sedumi.write, sedumi.read),
+}
+NOT_READ = {
+    ".dat": "A .dat file is dense SDPA, which is not supported; if this one is sparse, rename it",
+    ".dat-c": "A .dat-c file is complex SDPA, which is not supported",
 }
 
 
@@ -42,13 +52,15 @@ def format_of(path: PathLike) -> Format:
     for suffix, found in FORMATS.items():
         if name.endswith(suffix) or (found.is_text and name.endswith(suffix + ".gz")):
             return found
-    raise FormatError(f"cannot tell the format of {quote(path)}: use .dat-s, .cbf, .mat, .dat-s.gz or .cbf.gz")
+    hint = next((f". {words}" for suffix, words in NOT_READ.items() if name.removesuffix(".gz").endswith(suffix)), "")
+    raise FormatError(f"cannot tell the format of {quote(path)}: use .dat-s, .cbf, .mat, .dat-s.gz or .cbf.gz{hint}")
 
 
 def write_to(stream: BinaryIO, path: PathLike, program: ConicProgram, comments: Sequence[str]) -> ConicProgram:
     """Write in the format that `path` names, and return the program as the file has it."""
     chosen = format_of(path)
     prepared = chosen.prepare(program).program
+    require_finite(prepared, str(path))
     compressed = str(path).lower().endswith(".gz")
     packer: Any = gzip.GzipFile("", "wb", 3, stream, mtime=0) if compressed else nullcontext(stream)
     with packer as target:
@@ -73,13 +85,31 @@ def reading(path: PathLike, as_text: bool = True) -> Iterator[Any]:
         raise FormatError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def read_program(path: PathLike) -> ConicProgram:
+def read_program(path: PathLike) -> StatedProgram:
     chosen = format_of(path)
-    with reading(path, chosen.is_text) as stream:
+    with reading(path, chosen.is_text) as stream, np.errstate(all="ignore"):  # an overflow is refused at the end
         return chosen.read(stream, str(path))
 
 
 def convert(source: PathLike, target: PathLike) -> None:
-    """Rewrite an SDPA, CBF or SeDuMi file in the format that the target's name asks for."""
-    format_of(target)
-    write_program(target, read_program(source), ["Converted by momentsdp."])
+    """Rewrite the SDPA, CBF or SeDuMi file `source` in the format that the name of `target` asks for.
+
+    The stated optimum is kept. A matrix variable becomes the Y of SDPA, or the x of SeDuMi, where that leaves
+    fewer variables. For example, `convert("cut.cbf", "cut.dat-s")`.
+    """
+    chosen = format_of(target)
+    require_writable(target)
+    stated = read_program(source)
+    program: ConicProgram = stated
+    comments = ["Converted by momentsdp."]
+    with np.errstate(all="ignore"):  # an overflow is refused before anything is written
+        if chosen.name == "cbf":
+            program = dual_program(stated) if stated.is_dual else stated
+        elif stated.is_dual:
+            comments.append(DUAL_COMMENT)
+        elif stated.has_matrix_variable:
+            program = full_rank_form(stated).program
+            dual = dual_program(program)
+            if dual.variables - dual.equalities < program.variables - program.equalities:
+                program, comments = dual, [*comments, DUAL_COMMENT]
+        write_program(target, program, comments)

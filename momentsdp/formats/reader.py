@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
@@ -10,7 +11,7 @@ from typing import NoReturn
 import numpy as np
 
 from momentsdp.arrays import Flags, Floats, Ints
-from momentsdp.errors import FormatError, quote
+from momentsdp.errors import FormatError, InputWarning, quote
 from momentsdp.resources import memory_budget
 
 CHUNK_LINES = 1 << 16
@@ -46,11 +47,15 @@ class Entries:
         index = self.indices[column]
         self.require((index >= low) & (index <= high), f"{what} is out of range")
 
-    def require_distinct(self, rows: Ints, columns: Ints) -> None:
+    def require_distinct(self, rows: Ints, columns: Ints, unless_equal: bool = False) -> Flags:
+        """Which entries are the first at their place. With `unless_equal`, a later one may repeat the value."""
         order = np.lexsort((columns, rows))
-        fresh = np.ones(len(rows), bool)
+        fresh, repeats_value = np.ones(len(rows), bool), np.zeros(len(rows), bool)
         fresh[order[1:]] = (np.diff(rows[order]) != 0) | (np.diff(columns[order]) != 0)
-        self.require(fresh, "a duplicate of an earlier entry")
+        if unless_equal:
+            repeats_value[order[1:]] = self.values[order[1:]] == self.values[order[:-1]]
+        self.require(fresh | repeats_value, "a duplicate of an earlier entry")
+        return fresh
 
 
 class LineReader:
@@ -59,10 +64,13 @@ class LineReader:
         self._marks = tuple(comment_marks)
         self.source = source
         self.line = 0
-        self.comments: list[str] = []
+        self.comments: dict[int, str] = {}
 
     def fail(self, cause: str, line: int | None = None) -> NoReturn:
         raise FormatError(f"{self.source}, line {line or max(self.line, 1)}: {cause}")
+
+    def warn(self, cause: str, line: int | None = None) -> None:
+        warnings.warn(f"{self.source}, line {line or max(self.line, 1)}: {cause}", InputWarning, stacklevel=1)
 
     def next_or_none(self) -> str | None:
         """The next line that is neither blank nor a comment."""
@@ -70,7 +78,7 @@ class LineReader:
             self.line += 1
             text = text.strip()
             if text.startswith(self._marks):
-                self.comments.append(text[1:].strip())
+                self.comments[self.line] = text[1:].strip()
             elif text:
                 return text
         return None
@@ -125,11 +133,17 @@ class LineReader:
             pass  # the loop below finds the line, or reads what NumPy would not
         rows, kept = [], []
         for line, text in zip(numbers.tolist(), chunk, strict=True):
-            tokens = text.translate(FILLER).split()
-            if not tokens or tokens[0].startswith(self._marks):
-                continue
-            if len(tokens) != width:
-                self.fail(f"expected {width} numbers in {what}, found {quote(text)}", line)
-            rows.append([self.number(token, "an index or a value", line) for token in tokens])
-            kept.append(line)
+            if text.lstrip().startswith(self._marks):
+                self.comments[line] = text.lstrip()[1:].strip()
+            elif text.translate(FILLER).strip():
+                tokens = self.entry_tokens(text, line, width, what)
+                rows += [self.number(token, "an index or a value", line) for token in tokens]
+                kept += [line] * (len(tokens) // width)
         return np.array(rows).reshape(-1, width), np.array(kept, np.int64)
+
+    def entry_tokens(self, text: str, line: int, width: int, what: str) -> list[str]:
+        """The numbers of the entries on a line. A format with dialects reads more."""
+        tokens = text.translate(FILLER).split()
+        if len(tokens) != width:
+            self.fail(f"expected {width} numbers in {what}, found {quote(text)}", line)
+        return tokens

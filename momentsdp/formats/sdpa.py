@@ -1,7 +1,9 @@
 """The SDPA sparse format: minimise c'x with sum x_i F_i - F0 semidefinite."""
 
+import re
 from collections.abc import Iterable, Sequence
-from typing import BinaryIO
+from itertools import pairwise, takewhile
+from typing import BinaryIO, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -9,13 +11,19 @@ from scipy import sparse
 from momentsdp.arrays import Floats, Ints, starts_of
 from momentsdp.conic.cones import Cone, cone_rows, from_cones, triangle_position
 from momentsdp.conic.program import ConicProgram
+from momentsdp.errors import quote
 from momentsdp.formats import lines
 from momentsdp.formats.reader import FILLER, NUMBER, Entries, LineReader
+from momentsdp.formats.stated import DUAL_COMMENT, StatedProgram
 
 SENSE_COMMENTS = {
     False: "sense: min. The optimum is min c'x.",
     True: "sense: max. The optimum is the negative of min c'x.",
 }
+# SCIP-SDP puts these in comments, with one number on each comment line below.
+EXTENSIONS = {"INTEGER": "integer variables (*INTEGER)", "RANK1": "rank-one conditions (*RANK1)"}
+LETTERED_SIZE = re.compile(r"([+-]?[0-9]+)([A-Za-z])")
+COMMENT_START = re.compile(r'[*"#%!;](?![0-9.])')
 
 
 def block_sizes(program: ConicProgram) -> Ints:
@@ -50,26 +58,96 @@ def write(stream: BinaryIO, program: ConicProgram, comments: Sequence[str]) -> N
                 lines.write_tokens(stream, [number, *place, floats(values)])
 
 
-def read(text: Iterable[str], source: str) -> ConicProgram:
-    reader = LineReader(text, source, comment_marks='*"')
+class _Reader(LineReader):
+    """Takes the entries that the csdp or sdpa program takes, where they mean one thing."""
+
+    text_line: tuple[int, str] | None = None
+    """The first line of words after the costs."""
+    dense_widths: frozenset[int] = frozenset()
+    has_entries = False
+
+    def entry_tokens(self, text: str, line: int, width: int, what: str) -> list[str]:
+        tokens = COMMENT_START.split(text, maxsplit=1)[0].translate(FILLER).split()
+        numbers = list(takewhile(NUMBER.fullmatch, tokens))
+        if not numbers:
+            if sum(bool(NUMBER.fullmatch(token)) for token in tokens) >= width - 2:  # a damaged entry, not a remark
+                self.number(tokens[0], "the matrix number", line)
+            if re.search(r"\w", text):
+                self.text_line = self.text_line or (line, text)
+            return []
+        if len(numbers) % width == 0 and text.count("{") <= len(numbers) // width:
+            self.has_entries = True
+            return numbers
+        if self.text_line:
+            self.refuse_text()
+        if not self.has_entries and ("{" in text or len(numbers) in self.dense_widths):
+            cause = f"{quote(text)} looks like dense SDPA, with whole matrices, which is not supported"
+            self.fail(f"{cause}; write a line `matrix block i j value` for each entry", line)
+        if len(numbers) == width + 1:
+            self.fail(f"expected {width} numbers, found {quote(text)}; complex entries are not supported", line)
+        return super().entry_tokens(" ".join(tokens), line, width, what)
+
+    def refuse_text(self) -> NoReturn:
+        line, text = self.text_line or (0, "")
+        cause = "is neither an entry nor a supported section, and numbers follow it; begin a comment with *"
+        self.fail(f"{quote(text)} {cause}", line)
+
+
+def read(text: Iterable[str], source: str) -> StatedProgram:
+    reader = _Reader(text, source, comment_marks='*"')
     variables = _count(reader, "the number of variables")
+    header_line = reader.line
     block_count = _count(reader, "the number of blocks")
-    sizes = [reader.integer(token, "a block size", -np.inf) for token in _tokens(reader, block_count, "block sizes")]
-    if 0 in sizes:
-        reader.fail("a block has size 0")
+    sizes = [_block_size(reader, token) for token in _tokens(reader, block_count, "block sizes")]
     cones: list[Cone] = [("semidefinite", size) if size > 1 else ("nonnegative", abs(size)) for size in sizes]
     reader.require_size(sum(map(cone_rows, cones)))
     cost = np.array([reader.number(token, "a cost") for token in _tokens(reader, variables, "costs")])
-    maximize = SENSE_COMMENTS[True] in reader.comments
+    notes = set(reader.comments.values())
 
+    reader.dense_widths = frozenset([abs(sizes[0]), sizes[0] ** 2])
     entries = reader.entries(4)
+    _account_for_the_rest(reader, entries, header_line)
+    entries.require(entries.indices[0] >= 0, "a negative matrix number marks an indicator constraint: not supported")
     entries.require_range(0, 0, variables, "the matrix number")
     rows, total = locate(entries, np.array(sizes))
-    entries.require_distinct(rows, entries.indices[0])
-    matrices = sparse.csc_array((entries.values, (rows, entries.indices[0])), shape=(total, variables + 1))
+    first = entries.require_distinct(rows, entries.indices[0], unless_equal=True)
+    if not first.all():
+        cause = "an entry or its mirror image is repeated; each counts once, as in the sdpa program"
+        reader.warn(cause, int(entries.lines[np.argmin(first)]))
+    places = rows[first], entries.indices[0][first]
+    matrices = sparse.csc_array((entries.values[first], places), shape=(total, variables + 1))
     matrices.eliminate_zeros()
     offset: Floats = 0.0 - matrices[:, [0]].toarray().ravel()
-    return from_cones(cost, 0.0, matrices[:, 1:].tocsr(), offset, cones, maximize)
+    program = from_cones(cost, 0.0, matrices[:, 1:].tocsr(), offset, cones, SENSE_COMMENTS[True] in notes)
+    return StatedProgram.of(program, source, is_dual=DUAL_COMMENT in notes)
+
+
+def _block_size(reader: LineReader, token: str) -> int:
+    """A letter may give the kind: S for semidefinite, L for linear."""
+    digits, kind = found.groups() if (found := LETTERED_SIZE.fullmatch(token)) else (token, "S")
+    if kind.upper() not in "SL":
+        reader.fail(f"the kind of the block {quote(token)} is not supported; the kinds are S and L")
+    size = reader.integer(digits, "a block size", -np.inf)
+    if size == 0:
+        reader.fail("a block has size 0")
+    return -abs(size) if kind.upper() == "L" else size
+
+
+def _account_for_the_rest(reader: _Reader, entries: Entries, header_line: int) -> None:
+    """Nothing that may be a condition is dropped in silence."""
+    comments = list(reader.comments.items())
+    for (line, heading), (_, below) in pairwise(comments):
+        if re.fullmatch(r"[A-Za-z][\w-]*", heading) and re.fullmatch(r"[0-9][0-9\s]*(\D.*)?", below):
+            if heading.upper() in EXTENSIONS:
+                cause = f"{EXTENSIONS[heading.upper()]} are not supported"
+                reader.fail(f"{cause}; delete the section to convert the relaxation without them", line)
+            if line > header_line and heading.isupper():
+                reader.warn(f"the section {quote('*' + heading)} is not supported, and was left out", line)
+    if reader.text_line:
+        line, text = reader.text_line
+        if len(entries.lines) and entries.lines[-1] > line:  # csdp would stop there, and sdpa would not
+            reader.refuse_text()
+        reader.warn(f"the text after the last entry was left out: {quote(text)}", line)
 
 
 def locate(entries: Entries, sizes: Ints) -> tuple[Ints, int]:

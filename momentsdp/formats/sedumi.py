@@ -13,6 +13,7 @@ from momentsdp.conic.cones import Cone, ConeKind, from_cones, triangle_position
 from momentsdp.conic.program import ConicProgram
 from momentsdp.errors import FormatError, quote
 from momentsdp.formats.reader import size_problem
+from momentsdp.formats.stated import DUAL_COMMENT, StatedProgram
 from momentsdp.textio.text import printable
 
 # SciPy puts the time of day here, which would make every export differ.
@@ -58,7 +59,7 @@ def write(stream: BinaryIO, program: ConicProgram, comments: Sequence[str]) -> N
     stream.write(buffer.getbuffer()[len(MAT_HEADER) :])
 
 
-def read(stream: BinaryIO, source: str) -> ConicProgram:
+def read(stream: BinaryIO, source: str) -> StatedProgram:
     from scipy.io import loadmat
 
     try:
@@ -68,26 +69,31 @@ def read(stream: BinaryIO, source: str) -> ConicProgram:
     except Exception as error:  # SciPy raises a dozen kinds on a damaged file
         raise FormatError(f"{source}: not a readable MAT file ({error})") from None
     try:
-        return _program(content)
-    except (FormatError, TypeError, ValueError) as error:
+        program = _program(content)
+    except (FormatError, TypeError, ValueError, AttributeError) as error:
         raise FormatError(f"{source}: {error}") from None
+    comment = np.ravel(content.get("comment", ""))
+    return StatedProgram.of(program, source, is_dual=any(DUAL_COMMENT in str(text) for text in comment[:1]))
 
 
 def _program(content: dict[str, Any]) -> ConicProgram:
-    for names in (("At", "A"), ("b",), ("c", "C"), ("K",)):
+    for names in (("At", "A"), ("b",), ("c", "C")):
         if content.keys().isdisjoint(names):
             raise FormatError(f"a SeDuMi file needs the variable {' or '.join(names)}")
-    cones = _cones(content["K"])
+    matrix, b, c = content["At" if "At" in content else "A"], content["b"], content["c" if "c" in content else "C"]
+    has_cones = "K" in content and math.prod(content["K"].shape) > 0
+    cones: list[Cone] = _cones(content["K"]) if has_cones else [("nonnegative", max(matrix.shape))]
     blocks = [size for kind, size in cones if kind == "semidefinite"]
     scalars = sum(size for kind, size in cones if kind != "semidefinite")
     length = scalars + sum(size**2 for size in blocks)
     arrows = sum(size**2 // 2 for kind, size in cones if kind in ("quadratic", "rotated"))
-    matrix, b, c = content["At" if "At" in content else "A"], content["b"], content["c" if "c" in content else "C"]
     if cause := size_problem(max(length + arrows, *matrix.shape, *(math.prod(part.shape) for part in (b, c)))):
         raise FormatError(cause)
     matrix = sparse.csr_array(_real(matrix, "At"))
     cost, offset = _vector(b, "b"), _vector(c, "c")
     matrix = matrix if matrix.shape[0] == length else sparse.csr_array(matrix.T)
+    # As in SeDuMi, a b or c of zeros, such as a plain 0, takes the length that fits.
+    cost, offset = cost if cost.any() else np.zeros(matrix.shape[1]), offset if offset.any() else np.zeros(length)
     if matrix.shape != (length, len(cost)) or len(offset) != length:
         found = f"At is {matrix.shape[0]} by {matrix.shape[1]}, b has {len(cost)} entries and c has {len(offset)}"
         raise FormatError(f"K describes {length} variables, but {found}")
