@@ -49,10 +49,38 @@ def _thread_pools(modules_loaded: int) -> Any:
     """The search takes milliseconds, so it is repeated only after an import, which may have brought another BLAS."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-_one_blas_thread = SharedChange(lambda: _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas"))
+@contextmanager
+def _blas_limit() -> Iterator[None]:
+    """From 3.8, threadpoolctl lets only the thread that set a limit restore it, so the limit gets its own thread."""
+    pools = _thread_pools(len(sys.modules))
+    if all(pool.num_threads == 1 for pool in pools.lib_controllers):
+        yield
+        return
+    is_set, is_over = threading.Event(), threading.Event()
+
+    def keep() -> None:
+        with ExitStack() as limit:
+            try:
+                limit.enter_context(pools.limit(limits=1))
+            finally:
+                is_set.set()
+            is_over.wait()
+
+    keeper = threading.Thread(target=keep, daemon=True)
+    try:
+        keeper.start()
+        is_set.wait()
+        yield
+    finally:
+        is_over.set()
+        if keeper.ident:
+            keeper.join()
+
+
+_one_blas_thread = SharedChange(_blas_limit)
 
 
 def one_blas_thread() -> AbstractContextManager[None]:

@@ -3,6 +3,7 @@
 import math
 import os
 import shutil
+import sys
 import time
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -97,6 +98,8 @@ class ExternalProgram(Solver):
         (folder / SOLUTION).unlink(missing_ok=True)
         executable = os.path.abspath(shutil.which(self.executable) or self.executable)  # the PATH may be relative
         ended = run_child([executable, *self.arguments(folder, program, limits, attempt)], folder, limits.seconds)
+        if limits.options.get("printlevel") or limits.options.get("print"):
+            print(ended.log, end="", file=sys.stderr)
         if ended.status is None:
             return self.out_of_time()
         try:
@@ -150,7 +153,7 @@ class Dsdp(ExternalProgram):
     name = package = "dsdp"
     executable = "dsdp5"
     option_kinds = _kinds(
-        whole="maxit drho reuse bigM",
+        whole="print maxit drho reuse bigM",
         real="gaptol r0 penalty boundy zbar mu0 rho pnormtol dobjmin infdtol infptol steptol maxtrustradius",
     )
     attempts = 3

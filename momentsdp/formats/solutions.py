@@ -20,6 +20,8 @@ FOREIGN = "it belongs to another problem"
 SLACK_MISMATCH = 2e-3
 DUAL_MISMATCH = 0.05
 RAY_RESIDUAL = 2e-3
+# Products of larger numbers overflow.
+LARGEST_ENTRY = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,8 @@ def read_solution(path: PathLike, program: ConicProgram) -> SolutionFile:
     else:
         x, slack, dual = _read_entries(text, str(path), program)
         solver = "dsdp" if re.match(r"[^\n]*\.[0-9]{22}e", text) else "csdp"
+    if max(np.abs(part).max(initial=0) for part in (x, slack, dual)) > LARGEST_ENTRY:
+        raise FormatError(f"{path}: it holds a number beyond {LARGEST_ENTRY:g}: the solver diverged, or it is damaged")
     # The file has the diagonal block last; the program has its rows first.
     return SolutionFile(x, np.roll(slack, program.inequalities), np.roll(dual, program.inequalities), solver)
 

@@ -4,12 +4,12 @@ import json
 import re
 import shutil
 import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 import momentsdp as ms
+from tests.formats.test_files import optimum
 from tests.support import kinds
 from tests.support.helpers import (
     EXECUTABLES,
@@ -60,14 +60,14 @@ def run_program(solver):
 @pytest.mark.parametrize("solver", COMMANDS)
 @pytest.mark.parametrize("case", CASES)
 def test_there_and_back(case, solver, folder):
-    document, bound, optimum = CASES[case]
+    document, bound, best = CASES[case]
     sdp = ms.relax(model_from(document))
     sdp.write("p.dat-s")
     sign = json.loads((folder / "p.dat-s.map.json").read_text())["file"]["sign"]
     close = pytest.approx(bound, rel=1e-5, abs=1e-5)
     assert sign * run_program(solver) == close
     result = ms.recover("p.dat-s", "p.sol")
-    assert (result.status, result.objective) == ("optimal", pytest.approx(optimum))
+    assert (result.status, result.objective) == ("optimal", pytest.approx(best))
     if result.relaxation.order == sdp.order:  # else it went on to a higher one
         assert (result.relaxation.solver, result.relaxation.value) == (solver, pytest.approx(bound, rel=5e-3, abs=0.05))
     own = sdp.solve(solver)
@@ -84,8 +84,13 @@ def test_mosek_and_picos_read_the_cbf(case, folder):
     problem.solve(solver="cvxopt")
     assert problem.value == pytest.approx(bound, rel=1e-5, abs=1e-5)
     require_module("mosek")
-    reader = "import mosek; task = mosek.Task(); task.readdata('p.cbf'); print(task.getnumvar())"
-    assert int(subprocess.run([sys.executable, "-c", reader], capture_output=True, check=True).stdout) >= 1
+    import mosek
+
+    # Without a licence MOSEK cannot solve, but it can write down the problem as it understood it.
+    with mosek.Task() as task:
+        task.readdata("p.cbf")
+        task.writedata("understood.cbf")
+    assert optimum("understood.cbf") == pytest.approx(bound, rel=1e-5, abs=1e-5)
 
 
 @pytest.mark.parametrize("solver", COMMANDS)

@@ -1,12 +1,13 @@
 import json
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import pytest
 
 import momentsdp as ms
 from momentsdp.api import batch as module
-from tests.support.helpers import require_module
+from tests.edges.processes import finished, started, wait_for
+from tests.support.helpers import model_from, require_module
 
 
 def lines(path):
@@ -71,3 +72,75 @@ def test_on_a_dask_cluster(command):
             "results"
         ]
     assert [record["objective"] for record in results] == [112, 363]
+
+
+def test_a_job_without_an_answer_is_tried_again(folder):
+    seen = []
+    with ThreadPoolExecutor(1) as pool:
+        for _ in range(2):
+            ms.batch("fishing-120", output="r.jsonl", time_limit=0, executor=pool, on_result=seen.append)
+    assert [record["status"] for record in seen] == ["unknown", "unknown"]
+
+
+def test_options_that_change_the_answer_make_another_job_and_threads_do_not(folder):
+    first, second = {"max_iter": 90, "tol_feas": 1e-8}, {"tol_feas": 1e-8, "max_iter": 90}
+    settings = [
+        {},
+        {"threads": 1},
+        {"solver_options": {}},
+        {"sparsity": "none"},
+        *({"solver_options": one} for one in (first, second)),
+    ]
+    with ThreadPoolExecutor(1) as pool:
+        keys = [ms.batch("inventory-12", output="r.jsonl", executor=pool, **options)[0]["job"] for options in settings]
+    assert [keys.index(key) for key in keys] == [0, 0, 0, 3, 4, 4]
+    assert [record["objective"] for record in lines(folder / "r.jsonl")] == [112] * 3
+
+
+def test_a_count_of_ties_with_thousands_of_digits(folder):
+    model, seen = model_from("horizon = 2200\ncontrols.p = { integer = true, min = 0, max = 99 }"), []
+    with ThreadPoolExecutor(1) as pool:
+        for _ in range(2):
+            [record] = ms.batch(
+                model, output="r.jsonl", executor=pool, on_result=seen.append, all_plans=True, max_plans=1
+            )
+            assert record["plan_count"] - 100**2200 == 0
+    assert len(seen) == 1
+
+
+def test_it_ends_quietly_with_no_program_on_the_path(folder):
+    ended = finished(folder, "batch", "inventory-12", environment={"PATH": str(folder)})
+    assert (ended.status, json.loads(ended.out)["objective"], ended.err) == (0, 112, "inventory-12: optimal: 112\n")
+
+
+def test_an_executor_that_drops_its_jobs_and_then_takes_no_more():
+    class Failing(Executor):
+        submitted = 0
+
+        def submit(self, *_):
+            self.submitted += 1
+            if self.submitted > 1:
+                raise RuntimeError("cannot schedule new futures after shutdown")
+            future = Future()
+            future.cancel()
+            return future
+
+    records = ms.batch(["inventory-12", "inventory-24"], executor=Failing())
+    assert [record["status"] for record in records] == ["error", "error"]
+    assert "scheduler was lost" in records[0]["message"]
+
+
+@pytest.mark.slow
+def test_a_scheduler_that_is_lost_while_a_job_waits(folder):
+    require_module("distributed")
+    from distributed import LocalCluster
+
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
+        started(folder, "batch", "inventory-12", "--scheduler", cluster.scheduler_address) as running,
+    ):
+        wait_for(lambda: cluster.scheduler.tasks, "the job")
+        cluster.close()
+        running.finish()
+    assert (running.status, json.loads(running.out)["status"]) == (4, "error")
+    assert "Traceback" not in running.err

@@ -1,11 +1,12 @@
-import re
+import subprocess
 
 import pytest
 
 import momentsdp as ms
 from momentsdp.examples import example_names
-from tests.support.helpers import example_document, model_from
+from tests.support.helpers import example_document, model_from, require_program
 
+TYPESET_IN_CI = ("knight-two-rooks", "machine-replacement", "steering", "three-variables")
 HOSTILE = r"50% $\frac{ <script> \input{x} & _"
 
 
@@ -23,11 +24,27 @@ def test_explain_expands_the_knights_polynomial_exactly():
     assert "Toeplitz" in text
 
 
-@pytest.mark.parametrize("name", example_names())
-def test_every_example_explains_itself_in_balanced_latex(name):
-    text = ms.relax(ms.load(name)).explain(latex=True)
-    assert len(re.findall(r"(?<!\\)\{", text)) == len(re.findall(r"(?<!\\)\}", text))
-    assert text.count(r"\section*") == 5
+def typeset(latex, folder):
+    require_program("pdflatex")
+    (folder / "a.tex").write_text(latex, "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "a.tex"]
+    ended = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+    assert ended.returncode == 0, ended.stdout[-1000:]
+    assert "Missing character" not in (folder / "a.log").read_text(errors="replace")
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in TYPESET_IN_CI else pytest.param(name, marks=pytest.mark.slow) for name in example_names()]
+)
+def test_every_example_explains_itself_in_latex_that_compiles(name, folder):
+    typeset(ms.relax(ms.load(name)).explain(latex=True), folder)
+
+
+def test_the_latex_holds_the_models_own_polynomial_and_its_name_as_text(folder):
+    model = model_from(example_document("inventory-12") | {"name": HOSTILE + " θ é 中 ^~#"})
+    latex = ms.relax(model, form="literal").explain(latex=True)
+    assert "p^{8} - 12 p^{7} + 58 p^{6} - 144 p^{5}" in latex
+    typeset(latex, folder)
 
 
 def test_users_text_stays_text(folder):
