@@ -52,11 +52,23 @@ def batch(
     on_result: Callable[[Record], Any] | None = None,
     **options: Any,
 ) -> list[Record]:
-    """Solve each model with each row of values (a CSV file, or dictionaries), and return one record per job.
+    """Solve each model with each row of values, and return one record per job.
 
-    A record is `Result.to_dict()` with `job`, `model`, `row` and `values`; a failed job has the status
-    "error". Records are appended to the JSON Lines file `output` as they finish, and jobs that it already
-    answers are skipped. Other keywords go to `solve`.
+    A record is `Result.to_dict()` with `job`, `model`, `row` and `values`; a failed job has the status "error".
+
+    Args:
+        models: One or more models, files or names of examples.
+        rows: A CSV file, or dictionaries, from parameters and states to their values.
+        output: A JSON Lines file that records are appended to as they finish. Jobs that it answers are skipped.
+        executor: Any `concurrent.futures.Executor`, in place of local processes.
+        workers: The number of local processes; by default one per core.
+        on_result: Called with each new record.
+        options: For `solve`, apart from `start` and `progress`.
+
+    Example:
+        >>> import momentsdp as ms
+        >>> [record["objective"] for record in ms.batch("inventory-12", [{"d": 1}, {"d": 2}], time_limit=60)]
+        [24.0, 72.0]
     """
     for name in options.keys() - Options.__dataclass_fields__.keys():
         raise OptionError(f"unknown option {quote(name)}.{suggestion(name, Options.__dataclass_fields__)}")
@@ -209,8 +221,9 @@ def _locally(jobs: Sequence[Job], settings: dict[str, Any], workers: int | None)
     """A worker that dies breaks its whole pool, so the jobs that were running are each tried alone."""
 
     def pooled(queue: Iterable[Job], size: int, lost: list[Job] | None) -> Iterator[Record]:
+        share = {"threads": max(core_count() // size, 1)}
         with worker_pool(size) as pool:
-            yield from _on_executor(pool, queue, settings, size, lost)
+            yield from _on_executor(pool, queue, share | settings, size, lost)
 
     queue = iter(jobs)
     while jobs:

@@ -41,7 +41,8 @@ def answer_solve(
         if latest is None:
             return _deliver(_no_plan(options, cause, watchdog.elapsed), None, destination)
         result = latest.result()
-        result = replace(result, message=f"{result.message.removesuffix(cause)} {cause}".strip())
+        if cause not in result.message:
+            result = replace(result, message=f"{result.message} {cause}".strip())
         return _deliver(result.to_dict(), result, destination)
 
     def follow(progress: Any) -> None:

@@ -70,6 +70,7 @@ def solve(
 @click.argument("solution")
 @shared.search_options
 @shared.plan_options
+@shared.threads_option
 @shared.json_option
 @click.pass_obj
 def recover(

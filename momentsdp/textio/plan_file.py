@@ -10,7 +10,7 @@ from momentsdp.textio.spreadsheet import Sheet, header_key, read_sheet
 
 STAGE = "t"
 # What R, pandas and spreadsheets write where there is no value.
-NO_VALUE = {"", "na", "nan", "<na>", "#n/a", "none", "null"}
+NO_VALUE = {"", "na", "n/a", "nan", "<na>", "#n/a", "none", "null"}
 
 
 def read_plan(path: PathLike, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, list[float | None]]:
