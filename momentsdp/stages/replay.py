@@ -125,7 +125,7 @@ class _Simulator:
             if given is not None and stage < horizon:
                 self.follow(stage, states, given[:, stage + 1])
         self.judge_constraints(path, controls)
-        cost = exact.to_float(total)
+        cost = problem.sign * exact.to_float(total) + 0.0
         if not self.breaches and not (math.isfinite(cost) and np.isfinite(path).all()):
             self.breaches.append(Breach(problem.stage_cost, horizon, math.nan))
         controls = controls.copy()
