@@ -113,13 +113,15 @@ def _deciding(settings: dict[str, Any]) -> dict[str, Any]:
 def _jobs(given: Model | PathLike, rows: Any, settings: dict[str, Any]) -> Iterator[Job]:
     label = given.name if isinstance(given, Model) else str(given)
 
-    def job(row: int | None, values: Mapping[str, Any], document: dict[str, Any] | None, fault: str = "") -> Job:
+    def job(row: int | None, values: Mapping[str, Any], model: Model | None, fault: str = "") -> Job:
         heading = {
             "model": label,
             "row": row,
             "values": json.loads(json.dumps(values, default=_plain), parse_constant=str),
         }
-        key = hashlib.sha256(json.dumps([heading, document, settings], default=_plain).encode()).hexdigest()[:16]
+        hashed = None if model is None else to_document(source_of(model))
+        key = hashlib.sha256(json.dumps([heading, hashed, settings], default=_plain).encode()).hexdigest()[:16]
+        document = None if model is None else to_document(source_of(model), as_written=True)
         return Job({"job": key, **heading}, document, fault)
 
     try:
@@ -128,14 +130,14 @@ def _jobs(given: Model | PathLike, rows: Any, settings: dict[str, Any]) -> Itera
         yield job(None, {}, None, str(error))
         return
     if rows is None:
-        yield job(None, {}, to_document(source_of(model)))
+        yield job(None, {}, model)
         return
     for number, row in enumerate(rows if isinstance(rows, list) else _read_rows(Path(rows), model), start=1):
         if not isinstance(row, Mapping):
             raise OptionError(f"rows: expected dictionaries from names to values, not {quote(row)}")
         values = {str(name): value for name, value in row.items()}
         try:
-            yield job(number, values, to_document(source_of(model.with_values(values))))
+            yield job(number, values, model.with_values(values))
         except MomentSDPError as error:
             yield job(number, values, None, str(error))
 

@@ -30,7 +30,7 @@ PROGRAMS = {
 }
 EXPRESSIONS = [
     "s + p + p**2 - 3*d/2 + abs(s - 1.5e0)",
-    "where(s < 2 and not p == 1, min(s, p, 3), max(0, s - d)) + cost[p]",
+    "where(s < 2, (p == 1)*min(s, p, 3), max(0, s - d)) + cost[p]",
     "sqrt(1 + s**2) * exp(-t/4) + sin(pi*p/3) + log(2 + p)",
     "sum(w[i]*s**i for i in range(3)) + 2**3",
 ]
