@@ -227,6 +227,12 @@ def error_bounds(roots: Sequence[Node], errors: Mapping[str, Node]) -> list[Node
     return [SAFETY * found[root].total for root in roots]
 
 
+def lowest(root: Node, errors: Mapping[str, Node]) -> Node:
+    """At most the exact value."""
+    (error,) = error_bounds([root], errors)
+    return root if error is ZERO else root - (error + last_place(root))
+
+
 def state_error_bounds(
     roots: Sequence[Node], errors: Mapping[str, Node], states: Collection[str]
 ) -> list[tuple[Node, Node, Mapping[str, Node]]]:

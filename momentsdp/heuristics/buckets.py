@@ -24,6 +24,7 @@ from momentsdp.stages.transitions import moves, stage_of
 CHUNK_MOVES = 1 << 15
 PLANS = 3
 SAMPLE = 512
+NUDGE = 1e-10
 # The grid is sized by the bulk of the states, so that a few that run away do not coarsen it.
 BULK = (0.03, 0.97)
 
@@ -130,6 +131,9 @@ class _Grid:
         span = np.where(high > low, high - low, sample[:, -1:] - sample[:, :1])
         scaled = np.divide(keys[columns] - low, span, out=np.zeros((len(columns), len(score))), where=span > 0)
         dimensions = max(int((span > 0).sum()), 1)
+        # Among equal costs the outermost state wins: in a race against time, it is the one that is ahead.
+        outwards = np.abs(scaled - 0.5).sum(axis=0)
+        score = score - NUDGE * (np.abs(score) + 1e-100) * outwards / (1 + outwards)
         for _ in range(4):
             keys[columns] = np.floor(scaled * self.cells)
             kept = _cheapest_by_key(keys, score)

@@ -10,9 +10,10 @@ import numpy as np
 from momentsdp.algebra.lattice import denominators
 from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arithmetic.nodes import ZERO, Node, variable, walk
-from momentsdp.arithmetic.rounding import error_bounds, error_name, last_place, state_error_bounds
+from momentsdp.arithmetic.rounding import error_bounds, error_name, last_place, lowest, state_error_bounds
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.model.statement import HELPER_MARK, FiniteSets, State
+from momentsdp.stages.jumps import Jumps
 from momentsdp.stages.members import possible_member, settle_on_set
 from momentsdp.stages.problem import Problem
 
@@ -147,15 +148,27 @@ class Stage:
         inner = _reached([state.next.expr for state in self.states if state.integrated])
         tests = [(one.expr, one.equality) for one in self.constraints]
         tests += [(node.args[0], False) for node in inner if node.op in ("sqrt", "log")]
-        cost_error, *doubts = error_bounds([self.cost, *(expr for expr, _ in tests)], self._errors)
+        doubts = error_bounds([expr for expr, _ in tests], self._errors)
         margins = [side * (self.next[column] - end) + errors[column] for column, side, end in self.walls]
         margins += [
             doubt - abs(expr) if is_equality else expr + doubt
             for (expr, is_equality), doubt in zip(tests, doubts, strict=True)
         ]
         fresh = [self._chained[column][1] for column in self.drifting] if self.states and self.drift_matrix else []
-        low = self.cost if cost_error is ZERO else self.cost - (cost_error + last_place(self.cost))
-        return Kernel([*self.next, *errors, low, *fresh, *margins])
+        return Kernel([self.jumps.doubt, *self.next, *errors, lowest(self.cost, self._errors), *fresh, *margins])
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        return Jumps(self.cost, self._errors)
+
+    def run_bounded(self, inputs: dict[str, Any], shape: tuple[int, ...]) -> list[Any]:
+        """The next states, their errors, the lowest cost, any fresh errors, and the margins."""
+        doubt, *found = self.bounded(inputs)
+        if (flags := doubt > 0).any():
+            flags, place = np.broadcast_to(flags, shape), 2 * len(self.next)
+            found[place] = np.broadcast_to(found[place], shape).copy()
+            found[place][flags] = np.fmax(found[place][flags], self.jumps.lowest(inputs, flags))
+        return found
 
 
 _STAGES: WeakKeyDictionary[Problem, dict[bool, Stage]] = WeakKeyDictionary()
@@ -228,7 +241,7 @@ def bounded_moves(problem: Problem, stage: int, states: Floats, errors: Floats, 
     inputs.update(zip(map(error_name, problem.names), errors[for_states], strict=False))
     first_margin = 2 * count + 1 + (len(layout.drifting) if layout.drift_matrix else 0)
     with np.errstate(all="ignore"):
-        found = layout.bounded(inputs)
+        found = layout.run_bounded(inputs, shape)
         refused, checksum = np.zeros(shape, bool), sum(found[:first_margin])
         for margin in found[first_margin:]:
             refused |= margin < 0
@@ -264,7 +277,7 @@ def terminal_lows(problem: Problem, states: Floats, errors: Floats) -> Floats:
     inputs = problem.values(problem.horizon, states)
     inputs.update(zip(map(error_name, problem.names), errors, strict=False))
     with np.errstate(all="ignore"):
-        low, *margins = stage_of(problem, terminal=True).bounded(inputs)
+        low, *margins = stage_of(problem, terminal=True).run_bounded(inputs, states.shape[1:])
         low = np.where(np.isfinite(low), low, -np.inf)
         for margin in margins:
             low = np.where(margin < 0, np.inf, low)

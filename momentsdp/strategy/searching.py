@@ -11,6 +11,7 @@ from momentsdp.search.paths import controls_to, corridor
 from momentsdp.search.sweep import SECONDS_PER_MOVE, SECONDS_PER_STAGE, Edges, Sweep, sweep, widest, width_for
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.replay import Trajectory, replay
+from momentsdp.stages.transitions import stage_of
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import WAIT, Step, Work
 
@@ -124,7 +125,7 @@ def _exact_sweeps(run: Run) -> Work:
         yield WAIT
     moves = FIRST_EXACT_MOVES
     while moves <= MOST_EXACT_MOVES:
-        yield moves * exactly.SECONDS_PER_MOVE
+        yield moves * (exactly.SECONDS_PER_MOVE + 1e-6 * len(stage_of(run.problem).plain.program))
         with run.clock.phase("search"):
             if _settle(run, finite_choices(run.problem), run.guide, moves):
                 return
@@ -133,4 +134,4 @@ def _exact_sweeps(run: Run) -> Work:
 
 
 SWEEP = Step("sweep", _sweeps)
-EXACT_SWEEP = Step("exact sweep", _exact_sweeps, lambda run: 1.0 if run.doubt == "only" else 0.25)
+EXACT_SWEEP = Step("exact sweep", _exact_sweeps, lambda run: 1.0 if run.doubt == "only" else 0.05)
