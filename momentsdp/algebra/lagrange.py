@@ -5,6 +5,16 @@ from functools import lru_cache
 
 import sympy
 
+from momentsdp.arithmetic.numbers import Numbers
+from momentsdp.language.symbolic import to_sympy
+from momentsdp.model.statement import FiniteSets
+
+
+def exact_members(domain: FiniteSets, which: int) -> list[sympy.Expr]:
+    """Of one of a scalar variable's sets."""
+    members = Numbers(domain.sets[which][:, 0], domain.written)
+    return [to_sympy(members.node(index), parameters=False) for index in range(len(members))]
+
 
 @lru_cache(maxsize=256)
 def squared_lagrange(members: tuple[sympy.Expr, ...]) -> tuple[sympy.Expr, ...]:

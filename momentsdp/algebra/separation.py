@@ -1,67 +1,119 @@
 """Write an expression as a sum of parts that each involve at most one variable."""
 
-import math
-from collections import defaultdict
-from functools import lru_cache
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import lru_cache, reduce
 
-import sympy
+from momentsdp.algebra.affine import linear_terms
+from momentsdp.arithmetic.nodes import ONE, ZERO, Node, add, multiply, number, walk, where
 
-from momentsdp.language import limits
-from momentsdp.language.functions import Where, symbols_of
+# Each name with the variable that owns it: the components of a vector share one owner.
+Owners = frozenset[tuple[str, str]]
+# A product of atoms, each with its power; and a sum of such products, each with its coefficient.
+Monomial = frozenset[tuple[Node, int]]
+Polynomial = dict[Monomial, Node]
 
-# Each symbol with the variable that owns it: the components of a vector share one owner.
-Owners = frozenset[tuple[sympy.Symbol, str]]
+# Mixed products are multiplied out only in the hope that they cancel, which is not worth more than a moment.
+MOST_PRODUCTS = 5000
 
 
 class NotSeparable(Exception):
-    def __init__(self, term: sympy.Expr, reason: str = "involves several variables") -> None:
+    def __init__(self, term: Node, reason: str = "involves several variables") -> None:
         super().__init__(term)
         self.term, self.reason = term, reason
 
 
 @lru_cache(maxsize=1024)
-def separate(expr: sympy.Expr, owners: Owners) -> dict[str | None, sympy.Expr]:
-    """The part for each variable, and under None the part with none. Parameters stay symbolic."""
-    owner_of = dict(owners)
-
-    def variables(term: sympy.Expr) -> set[str]:
-        return {owner_of[one] for one in symbols_of(term) if one in owner_of}
-
-    def terms(whole: sympy.Expr) -> list[sympy.Expr]:
-        """Multiply out only as far as it takes to keep the variables apart."""
-        if whole.is_Add:
-            return [term for part in whole.args for term in terms(part)]
-        if len(variables(whole)) <= 1:
-            return [whole]
-        if isinstance(whole, Where) and not variables(whole.args[0]):
-            test, chosen, other = whole.args
-            return [*(Where(test, one, 0) for one in terms(chosen)), *(Where(test, 0, one) for one in terms(other))]
-        if whole.is_Pow and whole.exp.is_Integer and whole.exp > 1:
-            factors = [whole.base] * int(whole.exp)
-        elif whole.is_Mul:
-            factors = list(whole.args)
-        else:
-            return [whole]
-        lists = [terms(factor) if variables(factor) else [factor] for factor in factors]
-        if math.prod(map(len, lists)) > limits.EXPANSION_TERMS:
-            raise NotSeparable(whole, f"mixes variables in more terms than the limit of {limits.EXPANSION_TERMS:,}")
-        products = [sympy.S.One]
-        for options in lists:
-            products = list(sympy.Add.make_args(sympy.Add(*(a * b for a in products for b in options))))
-        return products
-
-    parts = defaultdict(list)
-    for term in sympy.Add.make_args(sympy.Add(*terms(expr))):
-        found = variables(term)
-        if len(found) > 1:
+def separate(expr: Node, owners: Owners) -> dict[str | None, Node]:
+    """The part for each variable, and under None the part with none. A term in one variable stays as it was written."""
+    separator = _Separator(dict(owners))
+    parts: dict[str | None, list[Node]] = {}
+    for monomial, coefficient in separator.expanded(expr).items():
+        factors = sorted(monomial, key=lambda factor: separator.seen[factor[0]])
+        term = reduce(multiply, (atom**power for atom, power in factors), coefficient)
+        if len(found := separator.variables(term)) > 1:
             raise NotSeparable(term)
-        parts[found.pop() if found else None].append(term)
-    return {owner: sympy.Add(*part) for owner, part in parts.items()}
+        parts.setdefault(next(iter(found), None), []).append(term)
+    return {owner: add(*terms) for owner, terms in parts.items()}
 
 
-def term_count(expr: sympy.Expr) -> int:
-    """At least the number of terms that expanding takes."""
-    counts = [min(term_count(part), limits.EXPANSION_TERMS) for part in expr.args]
-    if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
-        return math.comb(counts[0] + int(expr.exp) - 1, counts[0] - 1)
-    return math.prod(counts) if expr.is_Mul else max(sum(counts), 1)
+def _summed(terms: Iterable[tuple[Monomial, Node]]) -> Polynomial:
+    gathered: dict[Monomial, list[Node]] = {}
+    for monomial, coefficient in terms:
+        gathered.setdefault(monomial, []).append(coefficient)
+    totals = {monomial: add(*coefficients) for monomial, coefficients in gathered.items()}
+    return {monomial: total for monomial, total in totals.items() if total.exact != 0}
+
+
+class _Separator:
+    def __init__(self, owner_of: Mapping[str, str]) -> None:
+        self.owner_of, self.products = owner_of, 0
+        self.seen: dict[Node, int] = {}
+
+    def variables(self, node: Node) -> set[str]:
+        return {self.owner_of[name] for name in node.names if name in self.owner_of}
+
+    def atom(self, node: Node) -> Polynomial:
+        if node is ZERO or not self.variables(node):
+            return {} if node is ZERO else {frozenset(): node}
+        self.seen.setdefault(node, len(self.seen))
+        return {frozenset([(node, 1)]): ONE}
+
+    def expanded(self, root: Node) -> Polynomial:
+        found: dict[Node, Polynomial] = {}
+        for node in walk([root]):
+            if len(self.variables(node)) > 1:
+                found[node] = self.step(node, [found[one] if one in found else self.atom(one) for one in node.args])
+        return found[root] if root in found else self.atom(root)
+
+    def step(self, node: Node, parts: list[Polynomial]) -> Polynomial:
+        op, args = node.op, node.args
+        if op == "add":
+            return _summed(term for part in parts for term in part.items())
+        if op in ("snap", "within", "neg"):
+            return {monomial: -one if op == "neg" else one for monomial, one in parts[0].items()}
+        if op == "div" and not self.variables(args[1]):
+            return {monomial: one / args[1] for monomial, one in parts[0].items()}
+        if op == "where" and not self.variables(args[0]):
+            return self.chosen(args[0], parts[1], parts[2])
+        if op == "mul" and not all(map(self.variables, args)):
+            return self.product(node, *parts)
+        if op in ("mul", "power"):
+            factors = list(map(self.opened, parts)) * (node.payload if op == "power" else 1)
+            return reduce(lambda first, second: self.product(node, first, second), factors)
+        return self.atom(node)
+
+    def chosen(self, test: Node, first: Polynomial, second: Polynomial) -> Polynomial:
+        """The test goes around each whole term, which need have no value where it is not chosen."""
+        terms = []
+        for is_first, branch in ((True, first), (False, second)):
+            for monomial, coefficient in branch.items():
+                factors = sorted(monomial, key=lambda factor: self.seen[factor[0]])
+                term = reduce(multiply, (atom**power for atom, power in factors), coefficient)
+                terms += self.atom(where(test, term, 0) if is_first else where(test, 0, term)).items()
+        return _summed(terms)
+
+    def opened(self, polynomial: Polynomial) -> Polynomial:
+        """With the constant factors and sums inside its atoms brought out, so that equal products can be seen."""
+        terms: list[tuple[Monomial, Node]] = []
+        for monomial, coefficient in polynomial.items():
+            if len(monomial) != 1 or (only := next(iter(monomial)))[1] != 1:
+                terms.append((monomial, coefficient))
+                continue
+            for atom, factor in linear_terms([only[0]], self.owner_of.keys())[0].items():
+                terms += [(key, coefficient * factor * one) for key, one in self.atom(atom).items()]
+        return _summed(terms)
+
+    def product(self, whole: Node, first: Polynomial, second: Polynomial) -> Polynomial:
+        self.products += (len(first) - 1) * (len(second) - 1)
+        if self.products > MOST_PRODUCTS:
+            raise NotSeparable(whole, f"mixes variables in more terms than the limit of {MOST_PRODUCTS:,}")
+        return _summed(
+            (frozenset((Counter(dict(mine)) + Counter(dict(theirs))).items()), _plain(one * other))
+            for mine, one in first.items()
+            for theirs, other in second.items()
+        )
+
+
+def _plain(coefficient: Node) -> Node:
+    return coefficient if coefficient.exact is None else number(coefficient.exact)

@@ -30,6 +30,7 @@ class ExportMap:
     model: Model
     options: Options
     ceiling: float | None
+    exact_links: bool
     fingerprint: list[float]
 
     def describes(self, program: ConicProgram) -> bool:
@@ -52,7 +53,7 @@ def fingerprint(program: ConicProgram) -> list[float]:
 
 
 def map_text(
-    path: PathLike, source: Source, relaxation: Relaxation, ceiling: float | None, written: ConicProgram
+    path: PathLike, source: Source, relaxation: Relaxation, ceiling: float | None, sparsity: str, written: ConicProgram
 ) -> str:
     file_format = format_of(path)
     sections = {
@@ -66,7 +67,14 @@ def map_text(
             "meaning": "bound = sign * the file's own optimum",
             "fingerprint": fingerprint(written),
         },
-        "relaxation": {"kind": relaxation.kind, "order": relaxation.order, "form": relaxation.form, "ceiling": ceiling},
+        "relaxation": {
+            "kind": relaxation.kind,
+            "order": relaxation.order,
+            "form": relaxation.form,
+            "ceiling": ceiling,
+            "sparsity": sparsity,
+            "links": "all",
+        },
         "model": to_document(source, as_written=True),
     }
     return "{\n" + ",\n".join(f' "{key}": {json.dumps(value)}' for key, value in sections.items()) + "\n}\n"
@@ -103,7 +111,10 @@ def _parse(content: dict[str, Any], folder: Path) -> ExportMap:
         raise ValueError("the ceiling is not finite")
     return ExportMap(
         from_document(content["model"], folder),
-        Options(relaxation["kind"], relaxation["order"], relaxation["form"]),
+        Options(
+            relaxation["kind"], relaxation["order"], relaxation["form"], sparsity=relaxation.get("sparsity", "none")
+        ),
         ceiling,
+        relaxation.get("links") != "all",
         [float(number) for number in content["file"]["fingerprint"]],
     )

@@ -38,6 +38,7 @@ class BoundResult:
     means: Plan | None = None
     weights: Mapping[str, list[list[float]]] | None = None
     supports: Mapping[str, list[list[Any]]] | None = None
+    largest_block: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `momentsdp bound --json` prints."""

@@ -1,26 +1,22 @@
 """A model's relaxation as an object: to write, solve, explain or hand to PICOS."""
 
 import time
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from momentsdp.api.export_map import map_path, map_text
 from momentsdp.api.naming import named_means, named_weights
 from momentsdp.api.results import BoundResult
-from momentsdp.backends.picos import to_picos
-from momentsdp.backends.registry import find_solver
-from momentsdp.formats.files import format_of, write_to
-from momentsdp.model.binding import bind
 from momentsdp.model.model import Model, source_of
 from momentsdp.model.summary import aligned_text, html_table
 from momentsdp.options import Options
-from momentsdp.relaxations.outcome import Outcome, solve_relaxation
+from momentsdp.passes.pipeline import statement_of
 from momentsdp.reports import tables
 from momentsdp.resources import Clock, TimeUp
-from momentsdp.stages.problem import Problem
 from momentsdp.status import Status
-from momentsdp.strategy.choice import choose_relaxation
+from momentsdp.strategy.choice import choose_relaxation, solve_for_bound
+from momentsdp.strategy.open_ranges import problem_of
 from momentsdp.textio.atomic import PathLike, replacing
 from momentsdp.textio.text import printable
 
@@ -28,21 +24,36 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def relax(model: Model, kind: str = "auto", form: str | None = None, order: int | None = None) -> "SDP":
-    """Lower a model to a sparse block-diagonal SDP.
+def relax(
+    model: Model, kind: str = "auto", form: str | None = None, order: int | None = None, sparsity: str = "auto"
+) -> "SDP":
+    """Lower a model to a sparse block-diagonal SDP, whose optimum bounds the cost of every plan.
 
-    "auto" is the marginal relaxation where it applies and no order is given, else the joint one. The
-    marginal relaxation's form is "reduced" unless one is named.
+    Args:
+        model: The model.
+        kind: "marginal" or "joint"; "auto" is the marginal relaxation where it applies and no order is given.
+        form: Of the marginal relaxation: "literal", "reduced" (the default) or "diagonal".
+        order: Of the joint relaxation: its moments go up to twice this degree. By default, the lowest that holds a
+            polynomial model exactly; for any other model 2, or 1 if that would be slow.
+        sparsity: Inside a stage: "auto", "none", "cliques" or "terms".
+
+    Example:
+        >>> import momentsdp as ms
+        >>> sdp = ms.relax(ms.load("inventory-12"))
+        >>> print(sdp.kind, round(sdp.solve().certified))
+        marginal 112
     """
-    return SDP(model, Options(kind, order, form), Clock())
+    return SDP(model, Options(kind, order, form, sparsity=sparsity), Clock())
 
 
 def bound(model: Model, options: Options) -> BoundResult:
     """`relax` and `SDP.solve` under one time limit."""
+    from momentsdp.backends.registry import find_solver
+
     clock = Clock(options.time_limit)
-    find_solver(options.solver)
+    find_solver(options.solver, options.solver_options)
     try:
-        return SDP(model, options, clock)._solve(options.solver, clock)
+        return SDP(model, options, clock)._solve(options, clock)
     except TimeUp:
         kind = "marginal" if options.relaxation == "marginal" else "joint"
         message = "The time limit was reached while compiling."
@@ -54,8 +65,8 @@ class SDP:
 
     def __init__(self, model: Model, options: Options, clock: Clock) -> None:
         began = time.perf_counter()
-        self._source = source_of(model).copy()
-        self._problem = Problem(bind(self._source))
+        self._source, self._sparsity = source_of(model).copy(), options.sparsity
+        self._problem = problem_of(statement_of(source_of(model)), clock)
         self._relaxation, self._ceiling = choose_relaxation(self._problem, options, clock)
         self._program = self._relaxation.program
         self._compile_seconds = time.perf_counter() - began
@@ -92,21 +103,41 @@ class SDP:
 
     def write(self, path: PathLike) -> None:
         """Write `.dat-s`, `.cbf` or `.mat` (`.gz` may follow the first two), and `path.map.json` for `recover`."""
+        from momentsdp.api.export_map import map_path, map_text
+        from momentsdp.formats.files import format_of, write_to
+
         format_of(path)
         comments = [f"momentsdp: {self._relaxation.title}. The optimum is the bound, constant included."]
         comments += [f"model: {self._source.name}"] * bool(self._source.name)
         with replacing(map_path(path)) as map_stream, replacing(path) as stream:
             written = write_to(stream, path, self._program, comments)
-            map_stream.write(map_text(path, self._source, self._relaxation, self._ceiling, written).encode())
+            map_stream.write(
+                map_text(path, self._source, self._relaxation, self._ceiling, self._sparsity, written).encode()
+            )
             map_stream.flush()  # a full disk must show before either file is replaced
 
-    def solve(self, solver: str = "auto", time_limit: float | None = None) -> BoundResult:
-        """Solve in process or with an outside program, check the answer, and certify a bound."""
-        Options(solver=solver, time_limit=time_limit)
-        return self._solve(solver, Clock(time_limit))
+    def solve(
+        self, solver: str = "auto", time_limit: float | None = None, solver_options: Mapping[str, Any] | None = None
+    ) -> BoundResult:
+        """Solve the program, check the answer, and certify a bound.
+
+        Args:
+            solver: "auto", or a name from `momentsdp solvers`.
+            time_limit: In seconds.
+            solver_options: Passed to the solver, by its own names.
+
+        Example:
+            >>> import momentsdp as ms
+            >>> print(ms.relax(ms.load("inventory-12")).solve("clarabel", solver_options={"max_iter": 50}).status)
+            optimal
+        """
+        return self._solve(
+            Options(solver=solver, time_limit=time_limit, solver_options=solver_options), Clock(time_limit)
+        )
 
     def to_picos(self) -> Any:
         """A `picos.Problem` with the same optimum, in the model's sense, over one vector variable "x"."""
+        from momentsdp.backends.picos import to_picos
         from momentsdp.conic.rewrite import full_rank_form
 
         return to_picos(full_rank_form(self._program).program)
@@ -116,7 +147,7 @@ class SDP:
         from momentsdp.reports.explanation import explain
         from momentsdp.reports.typesetting import as_latex, as_text
 
-        return (as_latex if latex else as_text)(explain(self._relaxation, self.sizes))
+        return (as_latex if latex else as_text)(explain(self._relaxation, self._source, self.sizes))
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the block structure, and save it if a path is given."""
@@ -134,17 +165,16 @@ class SDP:
     def _repr_html_(self) -> str:
         return html_table(self._title, tables.size_summary(self.sizes))
 
-    def _solve(self, solver: str, clock: Clock) -> BoundResult:
+    def _solve(self, options: Options, clock: Clock) -> BoundResult:
+        from momentsdp.backends.base import Limits
+        from momentsdp.relaxations.outcome import Outcome
+
         problem, relaxation = self._problem, self._relaxation
+        limits = Limits(options=options.solver_options or {})
         try:
-            outcome = solve_relaxation(relaxation, solver, clock)
+            outcome, certified = solve_for_bound(relaxation, self._ceiling, options.solver, clock, limits)
         except TimeUp:
-            outcome = Outcome(Status.FAILED, solver, message="The time limit was reached.")
-        # Derived bounds can lift the certificate above the relaxation's own optimum; report no more than that.
-        if outcome.status == Status.OPTIMAL and outcome.guide and outcome.guide.bound > -np.inf:
-            certified = min(outcome.guide.bound, outcome.value)  # type: ignore[type-var]
-        else:
-            certified = outcome.certified
+            outcome, certified = Outcome(Status.FAILED, options.solver, message="The time limit was reached."), None
         means = weights = supports = None
         if outcome.x is not None:
             moments = relaxation.moments(outcome.x)
@@ -154,4 +184,5 @@ class SDP:
         phases["total"] = sum(seconds for phase, seconds in phases.items() if phase != "total")
         value, certified = map(problem.in_model_sense, (outcome.value, certified))
         solved = self.kind, self.order, self.form, outcome.solver, phases, outcome.message
-        return BoundResult(outcome.status, *solved, value, certified, means, weights, supports)
+        largest_block = int(self._program.blocks.max(initial=1))
+        return BoundResult(outcome.status, *solved, value, certified, means, weights, supports, largest_block)

@@ -152,7 +152,7 @@ def recover(
     run = new_run(record.model, options, clock, progress)
     with suppress(TimeUp):
         with clock.phase("compile"):
-            relaxation, _ = choose_relaxation(run.problem, record.options, clock, record.ceiling)
+            relaxation, _ = choose_relaxation(run.problem, record.options, clock, record.ceiling, record.exact_links)
             as_written = format_of(file).prepare(relaxation.program)
         if record.describes(as_written.program):
             with clock.phase("certify"):

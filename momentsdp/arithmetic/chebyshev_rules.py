@@ -5,6 +5,7 @@ it travels as a `Phase`, k a + rest, until cos or sin turns it into one by the a
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from fractions import Fraction
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -34,6 +35,8 @@ from momentsdp.arithmetic.nodes import TESTS, Node
 from momentsdp.arithmetic.program import Rules, program_of
 
 UNKNOWN = Model(CONSTANT, np.zeros((1, 1)), ZERO, np.float64(np.inf), EVERYTHING)
+# A table of rules is shared between runs and threads, so it cannot hold one run's deadline.
+_CHECK: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)
 
 
 class Phase(NamedTuple):
@@ -50,8 +53,12 @@ def angle_variable(number: int) -> Phase:
     return Phase({number: np.float64(1)}, known(0.0))
 
 
-def models_of(exprs: Sequence[Node], inputs: Mapping[str, Value], space: Space) -> list[Value]:
+def models_of(
+    exprs: Sequence[Node], inputs: Mapping[str, Value], space: Space, check: Callable[[], None] | None = None
+) -> list[Value]:
     """The model of each expression, given those of its inputs. Only what is linear in an angle comes out a `Phase`.
+
+    `check` is called before each operation, and may raise to stop a long run.
 
     >>> from momentsdp.arithmetic.nodes import call, variable
     >>> x = chebyshev.scaled_variable(0, 2.0, 0.0, 1.0, Range(1.0, 3.0), bounded=True)
@@ -59,8 +66,12 @@ def models_of(exprs: Sequence[Node], inputs: Mapping[str, Value], space: Space) 
     >>> bool(root.error[0] < 1e-4)
     True
     """
-    with np.errstate(all="ignore"):
-        return program_of(tuple(exprs)).run(rules_for(space), inputs)
+    token = _CHECK.set(check)
+    try:
+        with np.errstate(all="ignore"):
+            return program_of(tuple(exprs)).run(rules_for(space), inputs)
+    finally:
+        _CHECK.reset(token)
 
 
 def as_model(value: Value) -> Model:
@@ -239,10 +250,16 @@ def _by_range(op: str, value: Model) -> Model:
     return from_range(INTERVALS[op](value.range))
 
 
+def _checked(rule: Callable[..., Value], *arguments: Any) -> Value:
+    if (check := _CHECK.get()) is not None:
+        check()
+    return rule(*arguments)
+
+
 @lru_cache(maxsize=64)
 def rules_for(space: Space) -> Rules:
     smooth = ("sqrt", "exp", "log", "tan", "atan", "asin", "acos", "tanh")
-    return {
+    rules: Rules = {
         "constant": _constant,
         "add": _add,
         "neg": _negate,
@@ -261,3 +278,4 @@ def rules_for(space: Space) -> Rules:
         "snap": _snap,
         "within": _within,
     }
+    return {op: partial(_checked, rule) for op, rule in rules.items()}

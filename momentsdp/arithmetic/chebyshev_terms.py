@@ -15,7 +15,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from momentsdp.arrays import Floats, Ints
 
@@ -74,13 +73,15 @@ class ProductPlan(NamedTuple):
     terms: Terms
     left: Ints
     right: Ints
-    weights: sparse.csr_array
+    weights: Any
     longest: int
     cut_off: tuple[Floats, Floats] | None
 
 
 @lru_cache(maxsize=1024)
 def product_plan(first: Terms, second: Terms, space: Space) -> ProductPlan:
+    from scipy import sparse
+
     these, those = degrees_of(first, space), degrees_of(second, space)
     levels = np.unique(these)
     partners = {level: np.flatnonzero(those <= space.degree - level) for level in levels.tolist()}

@@ -3,15 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from momentsdp.arrays import Floats, Ints
-from momentsdp.conic.program import ConicProgram
 from momentsdp.errors import TooLargeError
 from momentsdp.resources import memory_budget
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.problem import Problem
+
+if TYPE_CHECKING:
+    from momentsdp.conic.program import ConicProgram
 
 # A ray proves infeasibility only if it survives errors this many times the rounding. That also covers
 # the tolerance with which plans meet their constraints.
@@ -67,7 +70,7 @@ class Relaxation(ABC):
     order: int | None = None
     form: str | None = None
     problem: Problem
-    program: ConicProgram
+    program: "ConicProgram"
     size: Size
     advice: str
     """What to change if it is too large."""

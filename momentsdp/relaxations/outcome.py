@@ -20,6 +20,7 @@ INFEASIBILITY_TOLERANCE = 1e-6
 # A solve predicted to take longer than this runs where it can be stopped at any moment.
 SLOW_SECONDS = 15
 LITERAL_HINT = "The literal form has no interior point, which defeats solvers; use --form reduced."
+UNBOUNDED_HINT = "Give the continuous variables bounds."
 GENERAL_HINT = "Try another --solver, or tighter bounds on the continuous variables."
 
 
@@ -33,6 +34,12 @@ class Outcome:
     x: Floats | None = None
     guide: Guide | None = None
     message: str = ""
+    uncertified: ConicSolution | None = None
+    """The solver's answer, where it gave no bound."""
+
+    def judged_by(self, relaxation: Relaxation) -> "Outcome":
+        """Try again for a certificate, with a relaxation of the same program that knows narrower ranges."""
+        return self if self.uncertified is None else judge(relaxation, self.uncertified)
 
     @property
     def certified(self) -> float | None:
@@ -49,6 +56,7 @@ def solve_relaxation(relaxation: Relaxation, solver: str, clock: Clock, limits: 
     def attempt(name: str) -> tuple[ConicSolution, Outcome]:
         with clock.phase("solve"):
             timed = replace(limits or Limits(), seconds=clock.remaining)
+            timed = timed if name == solver else replace(timed, options={})  # they were meant for the first solver
             solution = solve_program(program, name, timed, slow=relaxation.size.seconds > SLOW_SECONDS)
         with clock.phase("certify"):
             return solution, judge(relaxation, solution)
@@ -97,7 +105,10 @@ def _judge_answer(relaxation: Relaxation, solution: ConicSolution) -> Outcome:
     accuracy = measure(program, x, dual)
     # Near zero a relative test cannot pass, so the size of the costs gives a floor.
     allowed = VALUE_TOLERANCE * max(abs(accuracy.value), min(0.1 * cost_scale(program), 10))
-    error = max(accuracy.error / 10, accuracy.value - guide.bound if math.isfinite(guide.bound) else accuracy.error)
+    if not guide.bound > -math.inf:
+        message = f"The value of {solution.solver}{said} could not be certified, and may be no bound. {UNBOUNDED_HINT}"
+        return Outcome(Status.INACCURATE, solution.solver, accuracy.value, x, guide, message, solution)
+    error = max(accuracy.error / 10, accuracy.value - guide.bound)
     infeasibility = max(accuracy.infeasibility, relaxation.hidden_infeasibility(x))
     if error <= allowed and infeasibility <= INFEASIBILITY_TOLERANCE:
         return Outcome(Status.OPTIMAL, solution.solver, accuracy.value, x, guide)

@@ -9,7 +9,6 @@ from momentsdp.arithmetic.chebyshev import SAFETY, Model, from_range, known
 from momentsdp.arithmetic.exact import rounded
 from momentsdp.arithmetic.intervals import ROUNDING, around
 from momentsdp.arithmetic.nodes import Node, number, substitute
-from momentsdp.arithmetic.numbers import Numbers
 from momentsdp.arithmetic.rounding import evaluate_with_error
 from momentsdp.arrays import Floats
 from momentsdp.model.statement import FiniteSets, Formula
@@ -48,8 +47,8 @@ def values_at_points(problem: Problem, formula: Formula, values: Mapping[str, An
 
 
 def _meaning(problem: Problem, name: str, value: float) -> Node:
-    if name in problem.names and isinstance(domain := problem.owners[problem.names.index(name)].domain, FiniteSets):
-        return Numbers(np.zeros(0), domain.written).meaning(value)
+    if name in problem.column_of and isinstance(domain := problem.owners[problem.column_of[name]].domain, FiniteSets):
+        return domain.written.get(value) or number(value)
     return problem.stated.series[name].meaning(value) if name in problem.stated.series else number(value)
 
 

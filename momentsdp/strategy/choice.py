@@ -1,31 +1,32 @@
-"""Build the relaxation that `bound`, `export` and `explain` use."""
+"""Build the relaxation that `bound`, `export` and `explain` use.
 
+The relaxations are imported where they are needed: they load SciPy, which a solve by search alone does without.
+"""
+
+import math
 import warnings
-from collections.abc import Iterator
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
-import numpy as np
-from scipy import sparse
-
-from momentsdp.arrays import Floats
-from momentsdp.conic.program import ConicProgram
 from momentsdp.errors import InputWarning, MomentSDPError
 from momentsdp.options import Options
-from momentsdp.relaxations.base import Moments, Relaxation, Size
-from momentsdp.relaxations.joint.layout import lowest_order
-from momentsdp.relaxations.joint.split import Split
-from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
-from momentsdp.relaxations.marginal.structure import NotMarginal, structure_of
-from momentsdp.relaxations.outcome import solve_relaxation
+from momentsdp.relaxations.base import Moments, Relaxation
 from momentsdp.relaxations.scaling import is_well_bounded
 from momentsdp.resources import Clock, TimeUp
-from momentsdp.stages.envelope import NoPlan, find_envelope
-from momentsdp.stages.guides import Guide, StageGuide
-from momentsdp.stages.problem import Problem
-from momentsdp.strategy.candidates import PlanFinder
-from momentsdp.strategy.run import Run
+from momentsdp.stages.envelope import NoPlan, find_envelope, reach_of
+from momentsdp.stages.problem import Box, Problem
+from momentsdp.status import Status
+from momentsdp.strategy.first_plan import first_plan
 
+if TYPE_CHECKING:
+    from momentsdp.backends.base import Limits
+    from momentsdp.relaxations.outcome import Outcome
+
+# Predicted seconds for a relaxation that only adorns a plot, and for order 2 where no degree asks for it.
 QUICK_SECONDS = 5
+SECOND_ORDER_SECONDS = 10
+# A ceiling lies this share above its plan's cost, since continuous controls are feasible only to a tolerance.
+HEADROOM = 1e-7
 
 
 def warn_of_unused(options: Options) -> None:
@@ -39,6 +40,8 @@ def uses_marginal(problem: Problem, options: Options) -> bool:
     """Raises if the options insist on the marginal relaxation and it cannot express the model."""
     if not options.allows_marginal:
         return False
+    from momentsdp.relaxations.marginal.structure import NotMarginal, structure_of
+
     try:
         structure_of(problem)
     except NotMarginal:
@@ -49,55 +52,84 @@ def uses_marginal(problem: Problem, options: Options) -> bool:
 
 
 def choose_relaxation(
-    problem: Problem, options: Options, clock: Clock, ceiling: float | None = None
+    problem: Problem, options: Options, clock: Clock, ceiling: float | None = None, exact_links: bool = False
 ) -> tuple[Relaxation, float | None]:
-    """Also returns the ceiling used: the cost of a plan that bounds variables which nothing else does."""
+    """Also returns the ceiling used: about the cost of a plan, under which the variables' ranges are narrower.
+
+    Given that ceiling, it builds the same relaxation again. `exact_links` is for the joint relaxation's `Layout`.
+    """
+    from momentsdp.relaxations.contradiction import Contradiction
+    from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
+    from momentsdp.relaxations.orders import is_polynomial, lowest_order
+
     warn_of_unused(options)
     if uses_marginal(problem, options):
         return MarginalRelaxation(problem, options.form or "reduced", clock), None
-    try:
-        box = find_envelope(problem, clock).box
-        if ceiling is None and not is_well_bounded(problem, box):
-            run = Run(problem, Options(), clock)
-            PlanFinder(run, box).search_grid()
-            ceiling = run.ceiling
+    with suppress(NoPlan):
+        box = reach_of(problem, clock).box
+        # A model's remainder grows quickly with the width of its box.
+        if ceiling is None and not (is_well_bounded(problem, box) and is_polynomial(problem)):
+            ceiling = _first_ceiling(problem, clock)
         if ceiling is not None:
-            box = find_envelope(problem, clock, box, ceiling).box
-        return Split(problem, box, clock).relaxation(options.order), ceiling
-    except NoPlan:
-        return Contradiction(problem, options.order or lowest_order(problem)), None
+            with suppress(NoPlan):
+                return _joint(problem, options, clock, _under(problem, box, ceiling, clock), exact_links), ceiling
+        return _joint(problem, options, clock, box, exact_links), None
+    return Contradiction(problem, options.order or lowest_order(problem)), None
+
+
+def _first_ceiling(problem: Problem, clock: Clock) -> float | None:
+    plan = first_plan(problem, clock)
+    if plan is None or not math.isfinite(plan.cost):
+        return None
+    return math.nextafter(plan.cost + HEADROOM * abs(plan.cost) * (not problem.has_finite_controls_only), math.inf)
+
+
+def _under(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
+    return find_envelope(problem, clock, box, ceiling).box
+
+
+def _joint(problem: Problem, options: Options, clock: Clock, box: Box, exact_links: bool) -> Relaxation:
+    from momentsdp.relaxations.joint.split import Split
+    from momentsdp.relaxations.orders import is_polynomial
+
+    split = Split(problem, box, clock, exact_links=exact_links)
+    relaxation = split.relaxation(options.order)
+    if options.order is None and relaxation.order == 1 and not is_polynomial(problem) and split.whole is not None:
+        second = split.relaxation(2)
+        return second if second.size.seconds <= SECOND_ORDER_SECONDS else relaxation
+    return relaxation
+
+
+def solve_for_bound(
+    relaxation: Relaxation, ceiling: float | None, solver: str, clock: Clock, limits: "Limits"
+) -> tuple["Outcome", float | None]:
+    """The outcome of a relaxation that `choose_relaxation` built, and the bound on every plan that it certifies."""
+    from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
+    from momentsdp.relaxations.outcome import Outcome, solve_relaxation
+
+    problem, outcome = relaxation.problem, solve_relaxation(relaxation, solver, clock, limits)
+    if isinstance(relaxation, MarginalRelaxation) and outcome.x is not None and outcome.certified is None:
+        with suppress(NoPlan, TimeUp), clock.phase("certify"):
+            if (found := _first_ceiling(problem, clock)) is not None:
+                box = _under(problem, reach_of(problem, clock).box, found, clock)
+                outcome, ceiling = outcome.judged_by(relaxation.confined_to(box)), found
+    if ceiling is not None and outcome.status == Status.INFEASIBLE:
+        message = "No plan is cheaper than the one that narrowed the ranges."
+        return Outcome(Status.INACCURATE, outcome.solver, message=message), ceiling
+    if outcome.certified is None:
+        return outcome, None
+    # Derived bounds can lift the certificate above the relaxation's own optimum; report no more than that.
+    value = outcome.value if outcome.status == Status.OPTIMAL else None
+    return outcome, min(one for one in (outcome.certified, ceiling, value) if one is not None)
 
 
 def quick_moments(problem: Problem) -> Moments | None:
     """Something to draw behind a plan that needed no relaxation, if one can be had in a moment."""
+    from momentsdp.relaxations.outcome import solve_relaxation
+
     clock = Clock(QUICK_SECONDS)
     with suppress(TimeUp, MomentSDPError):
         relaxation = choose_relaxation(problem, Options(form="diagonal"), clock)[0]
         if relaxation.size.seconds < QUICK_SECONDS and (x := solve_relaxation(relaxation, "auto", clock).x) is not None:
             return relaxation.moments(x)
     return None
-
-
-class Contradiction(Relaxation):
-    """The joint relaxation when no piece survives the check of reach: x >= 1 and x <= 0."""
-
-    kind = "joint"
-    advice = ""
-
-    def __init__(self, problem: Problem, order: int) -> None:
-        self.problem, self.order, self.size = problem, order, Size(1, 1, 2, 2, 2)
-        rows, offset = sparse.csr_array([[1.0], [-1.0]]), np.array([-1.0, 0.0])
-        self.program = ConicProgram(np.ones(1), 0.0, rows, offset, 0, 2, np.zeros(0, np.int64), problem.stated.maximize)
-
-    def has_no_plan(self) -> bool:
-        return True
-
-    def certify(self, dual: Floats, ray: bool = False) -> Guide:
-        return StageGuide(np.full(self.problem.horizon + 1, np.inf))
-
-    def moments(self, x: Floats) -> Moments:
-        nothing = np.zeros((len(self.problem.names), self.problem.horizon + 1))
-        return Moments(nothing, nothing, {})
-
-    def suggestions(self, x: Floats, random: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:
-        return iter(())

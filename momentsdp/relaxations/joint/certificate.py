@@ -1,27 +1,46 @@
 """Repair a solver's multipliers into value functions that are lower bounds whatever the solver did.
 
-On a piece, cost + V(next) - V(state) is a sum of squares plus a residual polynomial. Every basis function is
-at most 1 on the scaled box, so the residual's coefficients say how far below zero the sum can fall. A
-backward pass then moves each node's V by the worst case among its pieces.
+With V_n = sum_v lambda_nv v at each node, on a piece from n to m
+
+    cost + V_m(next) - V_n(state)  >=  sums of squares times constraints  +  r(z)  -  e_c  -  sum_v |lambda_mv| e_v,
+
+where r is the dual residual. Every basis polynomial is at most 1 on the scaled box, so the coefficients of r say how far
+below zero that can fall. A backward pass then moves each node's V by the worst case among its pieces.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from momentsdp.arrays import Floats, Ints
 from momentsdp.conic.accuracy import project
-from momentsdp.conic.program import triangle_indices, unpack_triangles
+from momentsdp.conic.program import ConicProgram, triangle_indices, unpack_triangles
 from momentsdp.relaxations.base import EPSILON, RAY_MARGIN
 from momentsdp.relaxations.basis import Basis
+from momentsdp.relaxations.joint.expansion import link_values
 from momentsdp.relaxations.joint.layout import Layout
-from momentsdp.relaxations.joint.lowering import Lowered, link_values
-from momentsdp.stages.guides import BOX_SLACK, Guide, within_bounds
-from momentsdp.stages.merging import KeyIndex, state_keys
+from momentsdp.relaxations.joint.lowering import EXACT_LINK, Lowered
+from momentsdp.stages.guides import Guide, within_bounds
+from momentsdp.stages.members import wrap_angle
+from momentsdp.stages.merging import KeyIndex
+
+# States are compared with the points of a stage about this many pairs at a time.
+PAIRS_AT_ONCE = 1_000_000
+
+
+def in_cone(program: ConicProgram, dual: Floats) -> Floats:
+    """Multipliers near these that lie in the dual cone exactly: each diagonal is raised past the rounding."""
+    gram = project(program, np.where(np.abs(dual) < 1e150, dual, 0.0))
+    for size, rows in program.blocks_by_size():
+        gram[rows[:, np.equal(*triangle_indices(size))]] *= 1 + size * (size + 2) * EPSILON
+    return gram
 
 
 def repair(layout: Layout, lowered: Lowered, dual: Floats, ray: bool) -> Floats:
     """Each node's V, as coefficients of the linking polynomials."""
-    program, graph = lowered.program, layout.graph
-    gram = project(program, dual)
+    program = lowered.program
+    gram = in_cone(program, dual)
+    gram[lowered.unused] = 0
     widths = np.zeros(len(lowered.first), int)
     for family in layout.families:
         widths[family.pieces] = len(layout.basis_of(family))
@@ -33,34 +52,59 @@ def repair(layout: Layout, lowered: Lowered, dual: Floats, ray: bool) -> Floats:
     multipliers = program.pairing * gram
     cost = 0 * program.cost if ray else program.cost
     residual = cost - program.matrix.T @ multipliers
-    terms = np.abs(cost) + abs(program.matrix).T @ np.abs(multipliers)
+    counts = np.bincount(program.matrix.indices, minlength=program.variables) + 4
+    rounding = EPSILON * counts * (np.abs(cost) + abs(program.matrix).T @ np.abs(multipliers))
 
     slack = np.empty(len(widths))
     errors = lowered.row_errors.T @ np.abs(multipliers) + (0 if ray else lowered.cost_errors)
+    if ray:  # the margin is for what is only rounding
+        errors += RAY_MARGIN * (lowered.row_errors.minimum(EXACT_LINK / 1e3).T @ np.abs(multipliers))
     for family in layout.families:
         basis, pieces = layout.basis_of(family), family.pieces
         columns = lowered.first[pieces, None] + np.arange(len(basis))
-        error = (errors[pieces] + 16 * EPSILON * terms[columns].sum(axis=1)) * (RAY_MARGIN if ray else 1)
-        slack[pieces] = residual[columns[:, 0]] - np.abs(residual[columns[:, 1:]]).sum(axis=1) - error
-        unbounded = ~layout.piece_scaling.bounded[:, pieces].all(axis=0)
+        error = errors[pieces] * (1 + 1e-9) + rounding[columns].sum(axis=1) * (RAY_MARGIN if ray else 1)
+        spread = np.abs(residual[columns[:, 1:]]).sum(axis=1) * (1 + len(basis) * EPSILON)
+        slack[pieces] = residual[columns[:, 0]] - spread - error
+        unbounded = ~layout.piece_scaling.bounded[:, pieces].all(axis=0) & np.isfinite(error)
         if unbounded.any():
             rows = lowered.main_rows[pieces[unbounded]]
             slack[pieces[unbounded]] = _lowest_everywhere(
                 basis, gram, rows, residual[columns[unbounded]], error[unbounded]
             )
-
-    shifts = np.append(np.full(graph.node_starts[-1], np.inf), 0.0)  # the last is for the target -1
-    for stage in range(len(graph.layers) - 1, -1, -1):
-        part = slice(*graph.piece_starts[stage : stage + 2])
-        worst = slack[part] + (0 if ray else lowered.baseline[stage]) + shifts[graph.pieces.target[part]]
-        np.minimum.at(shifts, graph.pieces.source[part], worst - 2 * EPSILON * np.abs(worst))
-    values = np.where(lowered.link_rows >= 0, dual[lowered.link_rows], 0.0)
-    values[:, 0] += shifts[:-1]
+    if not ray:
+        slack = _rounded_down(slack, lowered.baseline[layout.piece_stages])
+    values = np.where(lowered.link_rows >= 0, gram[lowered.link_rows], 0.0)
+    values[:, 0] = _rounded_down(values[:, 0], _least_paths(layout, slack))
     return values
 
 
+def from_ranges(layout: Layout, lowered: Lowered) -> Floats:
+    """Each node's V as a constant, from the range of each piece's cost alone."""
+    values = np.zeros(lowered.link_rows.shape)
+    values[:, 0] = _least_paths(layout, lowered.least)
+    return values
+
+
+def _rounded_down(first: Floats, second: Floats) -> Floats:
+    total = first + second
+    return total - EPSILON * np.abs(total) * ((first != 0) & (second != 0) | (total == -np.inf))
+
+
+def _least_paths(layout: Layout, lengths: Floats) -> Floats:
+    """From each node to the end, with these lengths for the pieces."""
+    graph, lengths = layout.graph, np.where(lengths < np.inf, lengths, -np.inf)
+    found = np.append(np.full(graph.node_starts[-1], np.inf), 0.0)  # the last is for the target -1
+    for stage in range(len(graph.layers) - 1, -1, -1):
+        part = slice(*graph.piece_starts[stage : stage + 2])
+        np.minimum.at(found, graph.pieces.source[part], _rounded_down(lengths[part], found[graph.pieces.target[part]]))
+    return found[:-1]
+
+
 def _lowest_everywhere(basis: Basis, gram: Floats, rows: Ints, residuals: Floats, error: Floats) -> Floats:
-    """With no box, the Gram matrix must absorb the residual and stay definite beyond its constant row."""
+    """With no box, the Gram matrix must absorb the residual and stay definite beyond its constant row.
+
+    A basis polynomial of degree up to 2d is at most twice the sum of the squares of those up to d, which bounds the error.
+    """
     order = basis.degree // 2
     size = basis.size_to(order)
     products = basis.localising_matrix(basis.polynomial({0: 1.0}), order).toarray()
@@ -69,7 +113,9 @@ def _lowest_everywhere(basis: Basis, gram: Floats, rows: Ints, residuals: Floats
     matrices = unpack_triangles(
         gram[np.maximum(rows, 0)[:, None] + np.arange(len(pairing)) * (rows >= 0)[:, None]] + correction, size
     )
-    matrices -= error[:, None, None] * np.eye(size)
+    missed = np.abs(residuals - (correction * pairing) @ products).sum(axis=1)
+    rounding = EPSILON * (size * np.abs(correction).sum(axis=1) + 4 * np.abs(matrices).sum(axis=(1, 2)))
+    matrices -= (2 * (error + missed) + rounding)[:, None, None] * np.eye(size)
     values, vectors = np.linalg.eigh(matrices[:, 1:, 1:])
     definite = (rows >= 0) & (values[:, 0] > 1e-13 * values[:, -1]) & (values[:, -1] > 0)
     coupling = np.einsum("pij,pi->pj", vectors, matrices[:, 0, 1:])
@@ -83,31 +129,72 @@ class NodeGuide(Guide):
     def __init__(self, layout: Layout, values: Floats, start: int, outside: float = np.inf) -> None:
         self._layout, self._values, self._outside = layout, values, outside
         self._indexes: dict[int, KeyIndex] = {}
-        self.bound = float(self._at(np.array([start]), layout.problem.initial[:, None])[0])
+        problem = layout.problem
+        self.bound = float(self._at(np.array([start]), problem.initial[:, None], problem.initial_error[:, None])[0])
 
-    def _at(self, nodes: Ints, states: Floats) -> Floats:
-        basis = link_values(self._layout, nodes, states[self._layout.moving])[1:]
-        coefficients = self._values[nodes]
-        varying = coefficients[0, 1:] @ basis if len(nodes) == 1 else np.einsum("kl,lk->k", coefficients[:, 1:], basis)
-        return coefficients[:, 0] + varying
+    @cached_property
+    def _sensitivity(self) -> tuple[Floats, Floats]:
+        """For each node, bounds on the rounding of V, and on its slope in each state: T_k has a slope of up to k^2."""
+        layout, scaling, sizes = self._layout, self._layout.node_scaling, np.abs(self._values[:, 1:])
+        slopes = (sizes @ layout.links.indices[1:] ** 2).T * (1 + 1e-9)
+        # A finite state that is treated by its moments comes as the nearest float to its member.
+        moves = 8 + np.abs(scaling.centre) / scaling.radius * np.isin(layout.moving, layout.loosened)[:, None]
+        return EPSILON * (len(layout.links) * sizes.sum(axis=1) + (slopes * moves).sum(axis=0)), slopes / scaling.radius
 
-    def cost_to_go(self, stage: int, states: Floats) -> Floats:
+    def _at(self, nodes: Ints, states: Floats, errors: Floats | None) -> Floats:
+        layout, coefficients = self._layout, self._values[nodes]
+        if len(layout.links) == 1:
+            return np.broadcast_to(coefficients[:, 0], states.shape[1:])
+        scaling, (rounding, slopes) = layout.node_scaling, self._sensitivity
+        moving, doubt, reach = [], rounding[nodes], np.float64(1)
+        for at, column in enumerate(layout.moving):
+            state, error = states[column], 0.0 if errors is None else errors[column]
+            if layout.problem.angle[column]:
+                error = error + EPSILON * np.abs(state)
+            else:  # the exact state matters only inside the box
+                state = np.clip(state, layout.node_lower[column, nodes], layout.node_upper[column, nodes])
+                if not scaling.bounded[at, nodes].all():
+                    away = (np.abs(state - scaling.centre[at, nodes]) + error) / scaling.radius[at, nodes]
+                    reach = np.maximum(reach, 2 * away)
+            moving.append(state)
+            doubt = doubt + slopes[at, nodes] * error
+        with np.errstate(all="ignore"):
+            basis = link_values(layout, nodes, moving)[1:]
+            varying = (
+                coefficients[0, 1:] @ basis if len(nodes) == 1 else np.einsum("kl,lk->k", coefficients[:, 1:], basis)
+            )
+            return np.fmax(_rounded_down(coefficients[:, 0], varying - doubt * reach**layout.links.degree), -np.inf)
+
+    def cost_to_go(self, stage: int, states: Floats, errors: Floats | None = None) -> Floats:
         layout = self._layout
         problem, layer, first = layout.problem, layout.graph.layers[stage], layout.graph.node_starts[stage]
         finite = problem.finite[: problem.state_count]
-        on_points = layer.are_points and not finite.all()
-
-        def keys(points: Floats) -> Floats:
-            return state_keys(problem, points) if on_points else points[finite]
-
+        if layer.are_points and not finite.all():
+            return self._among_points(stage, states, np.zeros(states.shape) if errors is None else errors)
         nodes, inside = np.array([first]), np.ones(states.shape[1], bool)
-        if on_points or finite.any():
+        if finite.any():
             if stage not in self._indexes:
-                self._indexes[stage] = KeyIndex(keys(layer.lower))
-            nodes, inside = self._indexes[stage].find(keys(states))
+                self._indexes[stage] = KeyIndex(layer.lower[finite])
+            nodes, inside = self._indexes[stage].find(states[finite])
             nodes = first + nodes
-        if on_points:  # rounding can give one state two keys, so a miss takes the least of all points
-            return np.where(inside, self._values[nodes, 0], self._values[first : first + len(layer), 0].min())
-        slack = BOX_SLACK if self._outside > 0 else 1e-15
-        inside &= within_bounds(problem, states, layout.node_lower[:, nodes], layout.node_upper[:, nodes], slack)
-        return np.where(inside, self._at(nodes, states), self._outside)
+        # Where other states are possible too, the exact one must surely lie in the box.
+        reach = errors if errors is None or self._outside > 0 else -errors
+        inside &= within_bounds(problem, states, layout.node_lower[:, nodes], layout.node_upper[:, nodes], reach)
+        return np.where(inside, self._at(nodes, states, errors), self._outside)
+
+    def _among_points(self, stage: int, states: Floats, errors: Floats) -> Floats:
+        """The least value of the points that each state may be."""
+        layout, layer = self._layout, self._layout.graph.layers[stage]
+        values = self._values[layout.graph.node_starts[stage] :][: len(layer), 0]
+        (points, radii), turning = layer.as_points(), layout.problem.angle & ~layout.problem.finite
+        found, step = np.empty(states.shape[1]), max(PAIRS_AT_ONCE // len(layer), 1)
+        for start in range(0, len(found), step):
+            part, near = slice(start, start + step), np.True_
+            for column, (point, radius) in enumerate(zip(points, radii, strict=True)):
+                apart = np.abs(states[column, part, None] - point)
+                if turning[column]:
+                    apart = np.abs(wrap_angle(apart)) - 8 * EPSILON * (apart + 4)
+                rounding = EPSILON * np.abs(point) * (column in layout.loosened)
+                near = near & ~(apart > (errors[column, part, None] + radius + rounding) * (1 + 4 * EPSILON))
+            found[part] = np.where(near, values, np.inf).min(axis=1)
+        return found

@@ -4,7 +4,7 @@ Each such operation gets two new inputs: a range that its argument is assumed to
 the assumption as a constraint; on it the operation is smooth. Left infinite, they change nothing.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -49,8 +49,8 @@ class Cut:
 
     kind: str
     argument: Node
-    reached: Node = ONE
-    is_total: bool = False
+    reached: Node
+    is_total: bool
 
     def regions(self, span: Range, reached: Range) -> tuple[Floats, Flags]:
         """Ranges that cover the argument's, as (2, regions, pieces), and which of them each piece needs."""
@@ -79,17 +79,12 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class CutStage:
-    """The formulas of a stage with the assumed ranges put in.
-
-    The last `cuts` are the next values of `steered`: finite states that follow a continuous variable. There the
-    assumption is which member comes next.
-    """
+    """The formulas of a stage with the assumed ranges put in."""
 
     cost: Node
     constraints: tuple[Node, ...]
     following: tuple[Node, ...]
     cuts: tuple[Cut, ...]
-    steered: tuple[int, ...]
 
     def inputs(self, assumed: Floats) -> Mapping[str, tuple[Any, Any]]:
         """The new inputs as ranges of one point each, from the assumed ranges as (2, cuts, pieces)."""
@@ -108,25 +103,21 @@ def _name(cut: int, side: int) -> str:
 def cut_stage(problem: Problem, terminal: bool) -> CutStage:
     cost, constraints = problem.cost_and_constraints(terminal)
     following = () if terminal else tuple(state.next.expr for state in problem.states)
-    steered = tuple(
-        at
-        for at, (state, expr) in enumerate(zip(problem.states, following, strict=False))
-        if state.finite and not state.angle and problem.unknowns.occur_in(expr)
-    )
     roots, cuts = _with_cuts((*following, cost.expr, *(one.expr for one in constraints)), problem.unknowns)
     count = len(following)
-    cuts += tuple(Cut("member", roots[at]) for at in steered)
-    return CutStage(roots[count], roots[count + 1 :], roots[:count], cuts, steered)
+    return CutStage(roots[count], roots[count + 1 :], roots[:count], cuts)
 
 
-def _argument(node: Node) -> Node:
-    return node.args[0] - node.args[1] if node.op in ("min", "max") else node.args[-1]
+def _argument(op: str, args: Sequence[Node]) -> Node:
+    return args[0] - args[1] if op in ("min", "max") else args[-1]
 
 
 @lru_cache(maxsize=64)
 def _with_cuts(roots: tuple[Node, ...], unknowns: Unknowns) -> tuple[tuple[Node, ...], tuple[Cut, ...]]:
     order = walk(roots)
-    rough = [node for node in order if node.names and node.op in _KINDS and unknowns.occur_in(_argument(node))]
+    rough = [
+        node for node in order if node.names and node.op in _KINDS and unknowns.occur_in(_argument(node.op, node.args))
+    ]
     if not rough:
         return roots, ()
     numbers = {node: at for at, node in enumerate(rough[:MOST_CUTS])}
@@ -145,7 +136,7 @@ def _with_cuts(roots: tuple[Node, ...], unknowns: Unknowns) -> tuple[tuple[Node,
         if node not in numbers:
             continue
         low, high = (variable(_name(numbers[node], side)) for side in (0, 1))
-        argument = args[0] - args[1] if node.op in ("min", "max") else args[-1]
+        argument = _argument(node.op, args)
         if _KINDS[node.op] == "pole":
             arguments[node], inside = argument, within(argument, low, high)
         else:  # a second operation on the same argument sees what the first has decided
@@ -167,9 +158,8 @@ def _reached(roots: tuple[Node, ...], order: list[Node], new: Mapping[Node, Node
     """For each node, a test of whether some root uses its value, and does not pass it over in a `where`."""
     found = dict.fromkeys(roots, ONE)
     for node in reversed(order):
-        here = found.get(node) if node.names else None
-        for position, one in enumerate(node.args if here is not None else ()):
-            way: Node = found[node]
+        for position, one in enumerate(node.args if node.names else ()):
+            way = found[node]
             if node.op == "where" and position:
                 test = new[node.args[0]] if position == 1 else where(new[node.args[0]], 0, 1)
                 way = test if way is ONE else minimum(way, test)

@@ -1,25 +1,28 @@
 """Split each stage by the values of its finite variables, keeping only what a plan can reach and leave.
 
-A node is a value of the finite states, with a box for the continuous ones. While the reachable states are
-few, each is a node of its own. A piece is a node with a value of the finite controls, and leads to one node.
+A node is a value of the finite states, with a box for the continuous ones. While the reachable states are few, each is
+a node of its own: a tiny box that covers its rounding. A piece is a node with a value of the finite controls, on one
+side of each kink, and leads to one node. Every step of every plan in the box lies in some piece.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from momentsdp.arithmetic.floats import evaluate
-from momentsdp.arithmetic.intervals import Boxes
+from momentsdp.arithmetic.intervals import ROUNDING, Range, around
+from momentsdp.arithmetic.narrowing import Boxes, Relation
 from momentsdp.arrays import Flags, Floats, Ints, starts_of
-from momentsdp.language.functions import names_of
 from momentsdp.model.statement import FiniteSets
+from momentsdp.relaxations.joint.cuts import CutStage, cut_stage
+from momentsdp.relaxations.scaling import is_point
 from momentsdp.resources import Clock
 from momentsdp.stages.envelope import NoPlan, stage_relations
 from momentsdp.stages.guides import within_bounds
-from momentsdp.stages.merging import KeyIndex, label_groups, state_keys
+from momentsdp.stages.members import members_within
+from momentsdp.stages.merging import KeyIndex, covering, label_groups, state_keys
 from momentsdp.stages.problem import Box, Problem, largest_set
-from momentsdp.stages.transitions import moves, settle_on_set, terminal_costs
+from momentsdp.stages.transitions import bounded_moves, terminal_lows
 
 # A moment matrix over few points is singular, so up to this many states per finite value stay points.
 POINTS = 64
@@ -27,6 +30,9 @@ POINTS_PER_MODE = 16
 MOST_POINTS = 2000
 # Pairs of a node and a choice are checked before they count, so a stage may try this many times the limit.
 TRIED_PER_KEPT = 20
+# Kinks may cut a stage into this many pieces, and into fewer where their moment matrices have more entries than this.
+MOST_CUT_PIECES = 64
+MOST_CUT_ENTRIES = 4000
 
 
 class TooManyPieces(Exception):
@@ -35,10 +41,11 @@ class TooManyPieces(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Bounds as (states, nodes); finite states, and all states if `are_points`, have equal bounds."""
+    """Bounds as (states, nodes), equal for a finite state. A `pinned` range is only the rounding around one value."""
 
     lower: Floats
     upper: Floats
+    pinned: Flags
     are_points: bool
 
     def __len__(self) -> int:
@@ -48,18 +55,35 @@ class Nodes:
         return all(np.array_equal(mine, vars(other)[name]) for name, mine in vars(self).items())
 
     def subset(self, kept: Flags) -> "Nodes":
-        return Nodes(self.lower[:, kept], self.upper[:, kept], self.are_points)
+        return Nodes(self.lower[:, kept], self.upper[:, kept], self.pinned[:, kept], self.are_points)
+
+    def as_points(self) -> tuple[Floats, Floats]:
+        """States, and errors that reach all of each box."""
+        middle = self.lower + (self.upper - self.lower) / 2
+        return middle, np.maximum(self.upper - middle, middle - self.lower) * (1 + 2 * ROUNDING)
 
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Bounds as (columns, pieces). `overshoots[side, state]` marks a next value that can leave its box."""
+    """Bounds as (columns, pieces); the last axis of every field runs over the pieces.
+
+    `assumed[side, cut]` is the range assumed at a cut, and `overshoots[side, state]` marks a next value that can leave
+    its box.
+    """
 
     source: Ints
     target: Ints
     lower: Floats
     upper: Floats
+    pinned: Flags
+    assumed: Floats
     overshoots: Flags
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, chosen: Ints | Flags) -> "Pieces":
+        return Pieces(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +94,8 @@ class Graph:
     node_starts: Ints
     pieces: Pieces
     piece_starts: Ints
+    formulas: dict[bool, CutStage]
+    """Of a stage, and under True of the end."""
 
     @property
     def node_stages(self) -> Ints:
@@ -85,11 +111,13 @@ def build_graph(problem: Problem, box: Box, most_pieces: float, clock: Clock, fr
     modes = math.prod(map(largest_set, problem.states)) if from_anywhere else 1
     if modes * problem.most_choices > most_pieces:
         raise TooManyPieces
-    start = problem.initial[:, None]
-    layers = [_all_nodes(problem, box, 0) if from_anywhere else Nodes(start, start, True)]
+    builder, count = _StageBuilder(problem, box, clock, most_pieces), problem.state_count
+    error = (problem.initial_error * ~problem.finite[:count])[:, None]
+    start = _points(problem, box, 0, problem.initial[:, None], error)
+    layers = [_all_nodes(problem, box, 0) if from_anywhere else start]
     stages: list[Pieces] = []
     total = 0
-    repeats = _repeats_previous_stage(problem, box)
+    repeats = _repeats_previous_stage(problem, box, builder.formulas[False])
     for stage in range(problem.horizon):
         clock.check()
         if repeats[stage] and layers[-1].same_as(layers[-2]):
@@ -99,20 +127,20 @@ def build_graph(problem: Problem, box: Box, most_pieces: float, clock: Clock, fr
             if len(layers[-1]) * choices.shape[1] > min(TRIED_PER_KEPT * most_pieces, most_pieces + 5e6):
                 raise TooManyPieces
             whole = _all_nodes(problem, box, stage + 1) if from_anywhere else None
-            pieces, following = _advance(problem, box, stage, layers[-1], choices, whole)
-        total += len(pieces.source)
+            pieces, following = builder.advance(stage, layers[-1], choices, whole)
+        total += len(pieces)
         if total > most_pieces:
             raise TooManyPieces
         stages.append(pieces)
         layers.append(following)
-    stages.append(_terminal_pieces(problem, box, layers[-1]))
-    return _without_dead_ends(layers, stages)
+    stages.append(builder.finish(layers[-1]))
+    return _without_dead_ends(layers, stages, builder.formulas)
 
 
-def _repeats_previous_stage(problem: Problem, box: Box) -> Flags:
+def _repeats_previous_stage(problem: Problem, box: Box, formulas: CutStage) -> Flags:
     """Which stages have the same data, sets and bounds as the one before, as far as the graph uses them."""
-    formulas = [*problem.constraints, *(state.next for state in problem.states)]
-    used = frozenset().union(*(names_of(formula.expr) for formula in formulas))
+    cuts = (node for cut in formulas.cuts for node in (cut.argument, cut.reached))
+    used = frozenset().union(*(node.names for node in (*formulas.constraints, *formulas.following, *cuts)))
     data = problem.data(np.arange(problem.horizon + 1))
     rows = [data[name] for name in used & {"t", *problem.stated.series}]
     rows += [one.domain.index for one in problem.variables if isinstance(one.domain, FiniteSets)]
@@ -127,90 +155,176 @@ def _all_nodes(problem: Problem, box: Box, stage: int) -> Nodes:
     lower, upper = (
         np.where(finite, modes, ends[: problem.state_count, stage, None]) for ends in (box.lower, box.upper)
     )
-    return Nodes(lower, upper, bool(finite.all()))
+    return Nodes(lower, upper, np.broadcast_to(finite, lower.shape), bool(finite.all()))
 
 
-def _narrowed(
-    problem: Problem, box: Box, stage: int, lower: Floats, upper: Floats, terminal: bool
-) -> tuple[Boxes, Flags]:
-    """Tighten the continuous bounds in place under the stage's relations."""
-    moving = np.flatnonzero(~problem.finite[: len(lower)])
-    bounds = {problem.names[column]: (lower[column], upper[column]) for column in moving}
-    boxes = Boxes(problem.values(stage, lower), bounds, problem.scales)
-    possible = boxes.narrow(stage_relations(problem, terminal, box, stage), passes=1 + bool(problem.constraints))
-    for column in moving:
-        lower[column], upper[column] = bounds[problem.names[column]]
-    return boxes, np.broadcast_to(possible, lower.shape[1:]).copy()
+def _points(problem: Problem, box: Box, stage: int, states: Floats, errors: Floats) -> Nodes:
+    count, reach = problem.state_count, (errors + ROUNDING * np.abs(states)) * (errors > 0)
+    ends = states - reach, states + reach
+    floor, ceiling = box.lower[:count, stage, None], box.upper[:count, stage, None]
+    kept = (problem.angle | problem.finite)[:count, None]
+    lower, upper = (np.where(kept, end, np.clip(end, floor, ceiling)) for end in ends)
+    return Nodes(lower, upper, np.ones(states.shape, bool), True)
 
 
-def _advance(
-    problem: Problem, box: Box, stage: int, nodes: Nodes, choices: Floats, whole: Nodes | None
-) -> tuple[Pieces, Nodes]:
-    count = problem.state_count
-    floor, ceiling = box.lower[:count, stage + 1, None], box.upper[:count, stage + 1, None]
-    exact = nodes.are_points and problem.has_finite_controls_only
-    if exact:
-        step = moves(problem, stage, nodes.lower, choices)
-        source, next_low, next_high = step.origin, step.states, step.states
-        lower = upper = np.vstack([nodes.lower[:, source], choices[:, step.choice]])
-        possible = within_bounds(problem, step.states, floor, ceiling)
-        overshoots = np.zeros((2, *next_low.shape), bool)
-    else:
-        source, choice = np.divmod(np.arange(len(nodes) * choices.shape[1]), choices.shape[1])
+class _StageBuilder:
+    def __init__(self, problem: Problem, box: Box, clock: Clock, most_pieces: float) -> None:
+        self.problem, self.box, self.clock, self.most_pieces = problem, box, clock, most_pieces
+        self.formulas = {terminal: cut_stage(problem, terminal) for terminal in (False, True)}
+        self.cut_count = max(len(one.cuts) for one in self.formulas.values())
+        self.continuous = np.flatnonzero(~problem.finite)
+        self.most_cut = np.clip(MOST_CUT_ENTRIES // (1 + len(self.continuous)) ** 2, 4, MOST_CUT_PIECES)
+
+    def pieces(self, stage: int, nodes: Nodes, source: Ints, choices: Floats) -> Pieces:
+        """Of these nodes, each with its choice; they are not yet cut, and lead nowhere."""
+        problem, count = self.problem, self.problem.state_count
         finite = problem.finite[count:, None]
         lower, upper = (
-            np.vstack([ends[:, source], np.where(finite, choices[:, choice], limits[count:, stage, None])])
-            for ends, limits in ((nodes.lower, box.lower), (nodes.upper, box.upper))
+            np.vstack([ends[:, source], np.where(finite, choices, limits[count:, stage, None])])
+            for ends, limits in ((nodes.lower, self.box.lower), (nodes.upper, self.box.upper))
         )
-        boxes, possible = _narrowed(problem, box, stage, lower, upper, terminal=False)
-        next_low, next_high = np.empty((2, count, len(source)))
-        for column, state in enumerate(problem.states):
-            if state.finite:
-                next_low[column], matched = settle_on_set(state, stage + 1, evaluate(state.next.expr, boxes.known))
-                next_high[column] = next_low[column]
-                possible &= matched & (next_low[column] >= floor[column]) & (next_low[column] <= ceiling[column])
-            else:
-                next_low[column], next_high[column], _ = boxes.range_of(state.next.expr)
+        pinned = np.vstack([nodes.pinned[:, source], np.broadcast_to(finite, choices.shape)])
+        assumed = np.array([-np.inf, np.inf])[:, None, None] + np.zeros((self.cut_count, len(source)))
+        return Pieces(source, 0 * source, lower, upper, pinned, assumed, np.zeros((2, count, len(source)), bool))
+
+    def boxes(self, stage: int, pieces: Pieces) -> Boxes:
+        problem = self.problem
+        bounds = {problem.names[column]: (pieces.lower[column], pieces.upper[column]) for column in self.continuous}
+        assumed = self.formulas[stage == problem.horizon].inputs(pieces.assumed)
+        return Boxes(problem.values(stage, pieces.lower), {**bounds, **assumed})
+
+    def narrowed(self, stage: int, pieces: Pieces, relations: list[Relation], passes: int) -> Pieces:
+        """Those that may hold a solution, with their continuous bounds tightened."""
+        self.clock.check()
+        boxes = self.boxes(stage, pieces)
+        possible = np.broadcast_to(boxes.narrow(relations, passes), len(pieces))
+        for column in self.continuous:
+            pieces.lower[column], pieces.upper[column] = boxes.bounds[self.problem.names[column]]
+        if not possible.any():
+            raise NoPlan
+        return pieces if possible.all() else pieces[possible]
+
+    def cut_and_narrowed(self, stage: int, pieces: Pieces) -> Pieces:
+        problem, terminal = self.problem, stage == self.problem.horizon
+        formulas, passes = self.formulas[terminal], 1 + bool(problem.constraints)
+        exprs = [
+            *formulas.constraints,
+            *(one for one, state in zip(formulas.following, problem.states, strict=False) if not state.angle),
+        ]
+        relations = stage_relations(problem, terminal, self.box, stage)
+        relations = [relation._replace(expr=expr) for relation, expr in zip(relations, exprs, strict=True)]
+        pieces, was_cut = self.narrowed(stage, pieces, relations, passes), False
+        for at, cut in enumerate(formulas.cuts):
+            if len(pieces) >= self.most_cut:
+                break
+            span, reached = self.boxes(stage, pieces).ranges_of([cut.argument, cut.reached])
+            with np.errstate(all="ignore"):
+                ends, needed = cut.regions(Range(*(np.broadcast_to(end, len(pieces)) for end in span)), reached)
+            needed &= (needed.sum(axis=0) > 1) & ~pieces.pinned.all(axis=0)
+            if not needed.any():
+                continue
+            ends = np.concatenate([pieces.assumed[:, at, None], ends], axis=1)
+            parent, region = np.nonzero(np.vstack([~needed.any(axis=0), needed]).T)
+            pieces, was_cut = pieces[parent], True
+            pieces.assumed[:, at] = ends[:, region, parent]
+            pieces = self.narrowed(stage, pieces, formulas.assumptions(pieces.assumed), 1)
+        if was_cut:
+            pieces = self.narrowed(stage, pieces, relations + formulas.assumptions(pieces.assumed), passes)
+        pieces.pinned[:] |= is_point(pieces.lower, pieces.upper)
+        return pieces
+
+    def advance(self, stage: int, nodes: Nodes, choices: Floats, whole: Nodes | None) -> tuple[Pieces, Nodes]:
+        problem = self.problem
+        found = (
+            self.from_points(stage, nodes, choices) if nodes.are_points and problem.has_finite_controls_only else None
+        )
+        pieces, arrivals = found or self.from_boxes(stage, nodes, choices)
+        finite = problem.finite[: problem.state_count]
+        if whole is not None:
+            pieces.target[:] = KeyIndex(whole.lower[finite]).find(arrivals.lower[finite])[0]
+            return pieces, whole
+        first, pieces.target[:] = label_groups(arrivals.lower[finite])
+        if arrivals.are_points and not finite.all():
+            states, errors = arrivals.as_points()
+            points, labels = label_groups(state_keys(problem, states, errors))
+            if len(points) <= min(max(POINTS, POINTS_PER_MODE * len(first)), MOST_POINTS):
+                pieces.target[:] = labels
+                errors = covering(problem, states, errors, labels, points)
+                return pieces, _points(problem, self.box, stage + 1, states[:, points], errors)
+        return pieces, _hulls(arrivals, first, pieces.target, finite)
+
+    def from_points(self, stage: int, nodes: Nodes, choices: Floats) -> tuple[Pieces, Nodes] | None:
+        """The pieces, and where each arrives; None if floats lose track of a move."""
+        problem, count = self.problem, self.problem.state_count
+        step = bounded_moves(problem, stage, *nodes.as_points(), choices)
+        if len(step.lost):
+            return None
+        floor, ceiling = self.box.lower[:count, stage + 1, None], self.box.upper[:count, stage + 1, None]
+        kept = within_bounds(problem, step.states, floor, ceiling, step.errors)
+        if not kept.any():
+            raise NoPlan
+        pieces = self.pieces(stage, nodes, step.origin[kept], choices[:, step.choice[kept]])
+        return pieces, _points(problem, self.box, stage + 1, step.states[:, kept], step.errors[:, kept])
+
+    def from_boxes(self, stage: int, nodes: Nodes, choices: Floats) -> tuple[Pieces, Nodes]:
+        problem, count = self.problem, self.problem.state_count
+        source, choice = np.divmod(np.arange(len(nodes) * choices.shape[1]), choices.shape[1])
+        pieces = self.cut_and_narrowed(stage, self.pieces(stage, nodes, source, choices[:, choice]))
+        low, high = ends = np.empty((2, count, len(pieces)))
+        for column, span in enumerate(self.boxes(stage, pieces).ranges_of(self.formulas[False].following)):
+            low[column], high[column] = span
+        floor, ceiling = self.box.lower[:count, stage + 1, None], self.box.upper[:count, stage + 1, None]
         real = ~(problem.finite | problem.angle)[:count, None]
-        overshoots = np.array([next_low < floor, next_high > ceiling]) & real
-        next_low, next_high = (np.where(real, np.clip(ends, floor, ceiling), ends) for ends in (next_low, next_high))
-    if not possible.any():
-        raise NoPlan
-    target, following = _arrivals(problem, next_low[:, possible], next_high[:, possible], exact, whole)
-    return Pieces(
-        source[possible], target, lower[:, possible], upper[:, possible], overshoots[..., possible]
-    ), following
+        pieces.overshoots[:] = np.array([low < floor, high > ceiling]) & real
+        ends = np.where(real, np.clip(ends, floor, ceiling), ends)
+        for column in np.flatnonzero(problem.finite[:count]):
+            parent, members = self.members(stage + 1, column, *ends[:, column])
+            pieces, ends = pieces[parent], ends[..., parent]
+            ends[:, column] = members
+        pinned = is_point(*ends)
+        for column, state in enumerate(problem.states):
+            used = [problem.column_of[name] for name in state.next.expr.names if name in problem.column_of]
+            pinned[column] |= pieces.pinned[used].all(axis=0)
+        return pieces, Nodes(ends[0], ends[1], pinned, False)
+
+    def members(self, stage: int, column: int, low: Floats, high: Floats) -> tuple[Ints, Floats]:
+        """Each member that a finite state may be in these ranges, with the number of its range."""
+        state = self.problem.states[column]
+        assert isinstance(state.domain, FiniteSets)
+        first, last = members_within(state, stage, around(low).low, around(high).high)
+        counts = np.maximum(last - first + 1, 0)
+        if counts.sum() > TRIED_PER_KEPT * self.most_pieces:
+            raise TooManyPieces
+        parent = np.repeat(np.arange(len(counts)), counts)
+        members = state.domain.at(stage)[first[parent] + np.arange(len(parent)) - starts_of(counts)[parent], 0]
+        kept = (members >= self.box.lower[column, stage]) & (members <= self.box.upper[column, stage])
+        if not kept.any():
+            raise NoPlan
+        return parent[kept], members[kept]
+
+    def finish(self, nodes: Nodes) -> Pieces:
+        problem, source = self.problem, np.arange(len(nodes))
+        if nodes.are_points:
+            source = source[terminal_lows(problem, *nodes.as_points()) < np.inf]
+        pieces = self.pieces(problem.horizon, nodes, source, np.zeros((len(problem.control_columns), len(source))))
+        return pieces if nodes.are_points else self.cut_and_narrowed(problem.horizon, pieces)
 
 
-def _arrivals(problem: Problem, low: Floats, high: Floats, exact: bool, whole: Nodes | None) -> tuple[Ints, Nodes]:
-    finite = problem.finite[: problem.state_count]
-    if whole is not None:
-        return KeyIndex(whole.lower[finite]).find(low[finite])[0], whole
-    first, labels = label_groups(low[finite])
-    if exact and not finite.all():
-        points, point_labels = label_groups(state_keys(problem, low))
-        if len(points) <= min(max(POINTS, POINTS_PER_MODE * len(first)), MOST_POINTS):
-            return point_labels, Nodes(low[:, points], low[:, points], True)
-    lower, upper = low[:, first], high[:, first]
+def _hulls(arrivals: Nodes, first: Ints, labels: Ints, finite: Flags) -> Nodes:
+    """One node for each label, around all that arrive there. It stays pinned where they all may be one value."""
+    lower, upper, pinned = arrivals.lower[:, first], arrivals.upper[:, first], arrivals.pinned[:, first]
     for column in np.flatnonzero(~finite):
-        np.minimum.at(lower[column], labels, low[column])
-        np.maximum.at(upper[column], labels, high[column])
-    return labels, Nodes(lower, upper, bool(finite.all()))
+        common = lower[column].copy(), upper[column].copy()
+        np.maximum.at(common[0], labels, arrivals.lower[column])
+        np.minimum.at(common[1], labels, arrivals.upper[column])
+        np.minimum.at(lower[column], labels, arrivals.lower[column])
+        np.maximum.at(upper[column], labels, arrivals.upper[column])
+        np.logical_and.at(pinned[column], labels, arrivals.pinned[column])
+        pinned[column] &= common[0] <= common[1]
+    return Nodes(lower, upper, pinned, bool(finite.all()))
 
 
-def _terminal_pieces(problem: Problem, box: Box, nodes: Nodes) -> Pieces:
-    lower, upper = nodes.lower.copy(), nodes.upper.copy()
-    if nodes.are_points:
-        possible = np.isfinite(terminal_costs(problem, lower))
-    else:
-        possible = _narrowed(problem, box, problem.horizon, lower, upper, terminal=True)[1]
-    source = np.flatnonzero(possible)
-    no_controls = np.zeros((len(problem.names) - problem.state_count, len(source)))
-    lower, upper = (np.vstack([ends[:, source], no_controls]) for ends in (lower, upper))
-    return Pieces(source, 0 * source, lower, upper, np.zeros((2, problem.state_count, len(source)), bool))
-
-
-def _without_dead_ends(layers: list[Nodes], stages: list[Pieces]) -> Graph:
+def _without_dead_ends(layers: list[Nodes], stages: list[Pieces], formulas: dict[bool, CutStage]) -> Graph:
     """A piece that leads nowhere would be forced to zero, and leave the program without an interior."""
     kept, alive = [], [np.ones(1, bool)]
     for nodes, pieces in zip(layers[::-1], stages[::-1], strict=True):
@@ -218,20 +332,13 @@ def _without_dead_ends(layers: list[Nodes], stages: list[Pieces]) -> Graph:
         alive.append(np.bincount(pieces.source[kept[-1]], minlength=len(nodes)) > 0)
     if not alive[-1].any():
         raise NoPlan
-    kept, alive = kept[::-1], alive[:0:-1]
+    stages, alive = [pieces[flags] for pieces, flags in zip(stages, kept[::-1], strict=True)], alive[:0:-1]
     node_starts = starts_of(np.array([flags.sum() for flags in alive]))
-    numbers = [start + np.cumsum(flags) - 1 for start, flags in zip(node_starts, alive, strict=False)] + [
-        np.array([-1])
-    ]
+    numbers = [start + np.cumsum(flags) - 1 for start, flags in zip(node_starts, alive, strict=False)]
+    for pieces, here, following in zip(stages, numbers, [*numbers[1:], np.array([-1])], strict=True):
+        pieces.source[:], pieces.target[:] = here[pieces.source], following[pieces.target]
     joined = Pieces(
-        np.concatenate([numbers[t][pieces.source[kept[t]]] for t, pieces in enumerate(stages)]),
-        np.concatenate([numbers[t + 1][pieces.target[kept[t]]] for t, pieces in enumerate(stages)]),
-        *(
-            np.concatenate(
-                [getattr(pieces, field)[..., flags] for pieces, flags in zip(stages, kept, strict=True)], axis=-1
-            )
-            for field in ("lower", "upper", "overshoots")
-        ),
+        *(np.concatenate([getattr(one, field.name) for one in stages], axis=-1) for field in fields(Pieces))
     )
     layers = [nodes.subset(flags) for nodes, flags in zip(layers, alive, strict=True)]
-    return Graph(layers, node_starts, joined, starts_of(np.array([flags.sum() for flags in kept])))
+    return Graph(layers, node_starts, joined, starts_of(np.array(list(map(len, stages)))), formulas)

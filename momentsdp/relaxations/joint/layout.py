@@ -1,37 +1,19 @@
 """Which moments each piece has, which of them link the stages, and how large that makes the program."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from momentsdp.algebra.degree import degree, winding
 from momentsdp.arrays import Ints, group_by
 from momentsdp.relaxations.base import Size
 from momentsdp.relaxations.basis import Basis, basis_for, basis_size
 from momentsdp.relaxations.joint.graph import Graph
+from momentsdp.relaxations.orders import lowest_order as lowest_order
+from momentsdp.relaxations.orders import next_degrees
 from momentsdp.relaxations.scaling import scale
 from momentsdp.stages.merging import label_groups
 from momentsdp.stages.problem import Problem
-
-# A node narrower than this share of its distance from 0 is scaled as if it were this wide, so that
-# rounding in a next value stays small in scaled units.
-THINNEST_NODE = 1e-6
-
-
-def next_degrees(problem: Problem) -> list[int]:
-    return [(winding if state.angle else degree)(state.next.expr, problem.unknowns) for state in problem.states]
-
-
-def degrees_by_key(problem: Problem, with_dynamics: bool = True) -> list[tuple[int, str]]:
-    degrees = [(degree(one.expr, problem.unknowns), one.key) for one in problem.formulas]
-    dynamics = zip(next_degrees(problem), (state.next.key for state in problem.states), strict=True)
-    return [*degrees, *(dynamics if with_dynamics else ())]
-
-
-def lowest_order(problem: Problem, with_dynamics: bool = True) -> int:
-    """The first order that holds the costs and constraints, and if asked, links every state."""
-    return max(1, (max(degrees_by_key(problem, with_dynamics))[0] + 1) // 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,21 +27,24 @@ class Family:
 
 
 class Layout:
-    def __init__(self, problem: Problem, graph: Graph, order: int) -> None:
-        self.problem, self.graph, self.order = problem, graph, order
+    def __init__(self, problem: Problem, graph: Graph, order: int, loosened: Ints, exact_links: bool = False) -> None:
+        """`loosened` are the columns that are finite in the user's model.
+
+        With `exact_links`, only the v whose image under the dynamics stays within the order are linked.
+        """
+        self.loosened = loosened
+        self.problem, self.graph, self.order, self.exact_links = problem, graph, order, exact_links
         self.continuous = np.flatnonzero(~problem.finite)
         self.moving = self.continuous[self.continuous < problem.state_count]
         pieces = graph.pieces
         self.piece_stages = graph.piece_stages
-        self.piece_scaling = scale(
-            problem, self.continuous, pieces.lower[self.continuous], pieces.upper[self.continuous]
+        lower, upper, pinned = (ends[self.continuous] for ends in (pieces.lower, pieces.upper, pieces.pinned))
+        self.piece_scaling = scale(problem, self.continuous, lower, upper, pinned)
+        self.node_lower, self.node_upper, pinned = (
+            np.hstack([getattr(nodes, field) for nodes in graph.layers]) for field in ("lower", "upper", "pinned")
         )
-        self.node_lower, self.node_upper = (
-            np.hstack([getattr(nodes, side) for nodes in graph.layers]) for side in ("lower", "upper")
-        )
-        nodes = scale(problem, self.moving, self.node_lower[self.moving], self.node_upper[self.moving])
-        radius = np.maximum(nodes.radius, THINNEST_NODE * np.abs(nodes.centre))
-        self.node_scaling = replace(nodes, radius=radius)
+        lower, upper, pinned = (ends[self.moving] for ends in (self.node_lower, self.node_upper, pinned))
+        self.node_scaling = scale(problem, self.moving, lower, upper, pinned)
         terminal = pieces.target < 0
         self.families = []
         for members in group_by(label_groups(np.vstack([self.piece_scaling.free, terminal]))[1]):
@@ -72,17 +57,19 @@ class Layout:
 
     @cached_property
     def links(self) -> Basis:
-        """The polynomials v in the states whose image under the dynamics stays within the order."""
+        """The polynomials v in the states whose means link the stages."""
+        return basis_for(tuple(self.problem.angle[self.moving].tolist()), 2 * self.order, self._link_weights)
+
+    @cached_property
+    def _link_weights(self) -> tuple[int, ...]:
         degrees = next_degrees(self.problem)
-        weights = tuple(max(degrees[column], 1) for column in self.moving)
-        return basis_for(tuple(self.problem.angle[self.moving].tolist()), 2 * self.order, weights)
+        return tuple(max(degrees[column] or 1, 1) if self.exact_links else 1 for column in self.moving)
 
     def predicted_size(self) -> Size:
         """From counts alone: at an absurd order, even listing a basis would not end."""
-        problem, order = self.problem, self.order
+        problem, order, pieces = self.problem, self.order, self.graph.pieces
         state_angles = int(problem.angle[self.moving].sum())
-        degrees = next_degrees(problem)
-        mean_degree = np.exp(np.mean([np.log(max(degrees[column], 1)) for column in self.moving] or [0]))
+        mean_degree = np.exp(np.mean(np.log(self._link_weights or [1])))
         links = _capped(basis_size(len(self.moving) - state_angles, state_angles, int(2 * order / mean_degree + 0.3)))
         variables = nonzeros = factor = flops = 0.0
         largest = 1
@@ -93,9 +80,8 @@ class Layout:
             )
             count = len(family.pieces)
             constraints = len(problem.cost_and_constraints(family.terminal)[1])
-            localisers = (
-                len(family.free) + constraints + self.graph.pieces.overshoots[..., family.pieces].sum() / count
-            ) * (width > 1)
+            sides = pieces.overshoots[..., family.pieces].sum() + np.isfinite(pieces.assumed[..., family.pieces]).sum()
+            localisers = (len(family.free) + constraints + sides / count) * (width > 1)
             main_rows, local_rows = main * (main + 1) / 2, local * (local + 1) / 2
             linked = links if width > 1 else 1
             variables += count * width

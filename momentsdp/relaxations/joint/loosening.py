@@ -1,34 +1,39 @@
 """Treat some finite variables by their moments, where their combinations are too many to split by.
 
-Each step only enlarges the set of plans or lowers a cost, so every bound on the result is valid.
+That only enlarges the set of plans, so every bound on the result is valid.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import sympy
 
 from momentsdp.algebra.degree import NotPolynomial, Unknowns, degree, winding
-from momentsdp.language.building import exact_decimal
-from momentsdp.language.functions import names_of, symbol
-from momentsdp.model.statement import Constraint, FiniteSets, Formula, Interval, State, Variable
-from momentsdp.passes.normal_form import HIDDEN_MARK
-from momentsdp.stages.problem import Box, Problem, largest_set
+from momentsdp.arithmetic import nodes
+from momentsdp.arithmetic.intervals import around
+from momentsdp.arrays import Flags
+from momentsdp.model.statement import Constraint, FiniteSets, Interval, State, Variable
+from momentsdp.stages.problem import Box, Problem, largest_set, members_of
 
 MOST_GAPS = 8
 
 
-def loosenable(problem: Problem) -> Iterator[frozenset[str]]:
-    """Ever larger groups of variables that can be loosened together, the largest sets first."""
+def loosenable(problem: Problem, roughly: bool = False) -> Iterator[frozenset[str]]:
+    """Ever larger groups of variables that can be loosened together, the largest sets first.
+
+    Unless `roughly`, dynamics that are polynomial stay so: a jump or a table in a loosened variable has a poor model.
+    """
     chosen: frozenset[str] = frozenset()
     for variable in sorted(problem.variables, key=lambda one: (-largest_set(one), not isinstance(one, State))):
         if variable.finite and variable.name not in chosen:
             group = _with_dependants(problem, chosen | {variable.name})
-            if _keeps_dynamics_polynomial(problem, group):
+            if any(one.angle for one in problem.variables if one.name in group):
+                continue
+            if roughly or _keeps_dynamics_polynomial(problem, group):
                 chosen = group
                 yield chosen
 
@@ -37,52 +42,40 @@ def combinations_left(problem: Problem, loosened: frozenset[str]) -> int:
     return math.prod(largest_set(variable) for variable in problem.variables if variable.name not in loosened)
 
 
-def _symbols(problem: Problem, group: frozenset[str]) -> frozenset[sympy.Symbol]:
-    return frozenset(one for variable in problem.variables if variable.name in group for one in variable.symbols)
+def _names(problem: Problem, group: frozenset[str]) -> frozenset[str]:
+    return frozenset(name for variable in problem.variables if variable.name in group for name in variable.names)
 
 
 def _with_dependants(problem: Problem, group: frozenset[str]) -> frozenset[str]:
     """A finite state that follows a loosened variable cannot be split by either."""
-    names = {one.name for one in _symbols(problem, group)}
-    grown = group | {state.name for state in problem.states if state.finite and names & names_of(state.next.expr)}
+    names = _names(problem, group)
+    grown = group | {state.name for state in problem.states if state.finite and names & state.next.expr.names}
     return group if grown == group else _with_dependants(problem, grown)
 
 
-def _unknowns(problem: Problem, group: frozenset[str]) -> Unknowns:
-    return Unknowns(problem.unknowns.reals | _symbols(problem, group), problem.unknowns.angles)
-
-
 def _keeps_dynamics_polynomial(problem: Problem, group: frozenset[str]) -> bool:
-    try:
-        for state in problem.states:
-            (winding if state.angle else degree)(state.next.expr, _unknowns(problem, group))
-    except NotPolynomial:
-        return False
-    return not any(variable.angle for variable in problem.variables if variable.name in group)
-
-
-def loosen(problem: Problem, group: frozenset[str], order: int, box: Box) -> Problem | None:
-    """The problem with these variables on intervals; None if a cost term then has no lower bound.
-
-    Constraints that the order cannot express are dropped, and such cost terms take their least value.
-    """
-    unknowns = _unknowns(problem, group)
-
-    def fits(expr: sympy.Expr) -> bool:
+    def is_polynomial(state: State, unknowns: Unknowns) -> bool:
         try:
-            return degree(expr, unknowns) <= 2 * order
+            (winding if state.angle else degree)(state.next.expr, unknowns)
         except NotPolynomial:
             return False
+        return True
 
-    floor = symbol("floor" + HIDDEN_MARK)
-    floors = np.zeros(problem.horizon + 1)
+    more = Unknowns(problem.unknowns.reals | _names(problem, group), problem.unknowns.angles)
+    return all(is_polynomial(state, more) or not is_polynomial(state, problem.unknowns) for state in problem.states)
 
-    def loosened_cost(cost: Formula, stages: np.ndarray) -> Formula:
-        terms = sympy.Add.make_args(cost.expr)
-        awkward = sympy.Add(*(term for term in terms if not fits(term)))
-        floors[stages] = problem.boxes(box, stages, scales={}).range_of(awkward).low
-        return replace(cost, expr=sympy.Add(*filter(fits, terms), floor))
 
+def widened(box: Box, columns: Flags) -> Box:
+    """With these finite columns' bounds, which are the floats of members, made true outer bounds."""
+    if not columns.any():
+        return box
+    with np.errstate(invalid="ignore"):
+        lower, upper = around(box.lower).low, around(box.upper).high
+    return Box(np.where(columns[:, None], lower, box.lower), np.where(columns[:, None], upper, box.upper))
+
+
+def loosen(problem: Problem, group: frozenset[str], order: int) -> Problem:
+    """The problem with these variables on intervals, and the same columns."""
     declared = problem.declared_box(from_initial=False)
     states: list[Any] = []
     controls: list[Variable] = []
@@ -96,11 +89,11 @@ def loosen(problem: Problem, group: frozenset[str], order: int, box: Box) -> Pro
             parts = [
                 replace(
                     variable,
-                    name=one.name,
-                    symbols=(one,),
+                    name=name,
+                    names=(name,),
                     domain=Interval(declared.lower[at, stages], declared.upper[at, stages]),
                 )
-                for at, one in zip(problem.columns_of(variable), variable.symbols, strict=True)
+                for at, name in zip(problem.columns_of(variable), variable.names, strict=True)
             ]
             (on_states if is_state else on_controls).extend(_set_constraints(variable, order))
         (states if is_state else controls).extend(parts)
@@ -109,24 +102,25 @@ def loosen(problem: Problem, group: frozenset[str], order: int, box: Box) -> Pro
         maximize=False,
         states=tuple(states),
         controls=tuple(controls),
-        stage_cost=loosened_cost(problem.stage_cost, np.arange(problem.horizon)),
-        terminal_cost=loosened_cost(problem.terminal_cost, np.array([problem.horizon])),
-        series={**problem.stated.series, floor.name: floors},
-        constraints=(*(one for one in problem.constraints if fits(one.expr)), *on_states, *on_controls),
-        terminal_constraints=(*(one for one in problem.terminal_constraints if fits(one.expr)), *on_states),
+        stage_cost=problem.stage_cost,
+        terminal_cost=problem.terminal_cost,
+        constraints=(*problem.constraints, *on_states, *on_controls),
+        terminal_constraints=(*problem.terminal_constraints, *on_states),
+        starts={state: control for state, control in problem.stated.starts.items() if control not in group},
     )
-    return Problem(statement) if np.isfinite(floors).all() else None
+    return Problem(statement)
 
 
 def _set_constraints(variable: Variable, order: int) -> Iterator[Constraint]:
     """The Lagrange polynomial where the order allows it; else that no value lies between two members."""
     assert isinstance(variable.domain, FiniteSets)
-    for name, values in zip(variable.symbols, np.concatenate(variable.domain.sets).T, strict=True):
+    meaning = members_of(variable.domain).meaning
+    for name, values in zip(variable.names, np.concatenate(variable.domain.sets).T, strict=True):
         members = np.unique(values)
         if len(members) > MOST_GAPS + 1:
             continue
-        factors = [name - exact_decimal(member) for member in members]
+        factors = [nodes.variable(name) - meaning(member) for member in members]
         if len(members) <= 2 * order:
-            yield Constraint(variable.name, variable.name, sympy.Mul(*factors), True)
+            yield Constraint(variable.name, variable.name, reduce(nodes.multiply, factors), True)
         for pair in pairwise(factors) if len(members) > max(order, 2) else ():
-            yield Constraint(variable.name, variable.name, sympy.Mul(*pair), False)
+            yield Constraint(variable.name, variable.name, pair[0] * pair[1], False)

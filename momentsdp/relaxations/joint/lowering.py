@@ -1,7 +1,13 @@
 """Build the joint relaxation's program.
 
-Coefficients come from evaluating the user's expressions at a basis's sample points, for all pieces of a
-family at once, and interpolating. So nothing is expanded, and `where` and tables need no special case.
+Piece i has the moments y_i of a measure on its box, with the mass y_i0. With Chebyshev models p +- e of the cost c, of
+each constraint g, and of v(next state) for each linking polynomial v of the node that it leads to:
+
+    minimise  sum_i  L_i(p_c) - e_c y_i0
+    with      | sum_(i from n) L_i(v)  -  sum_(i into n) L_i(p_v) |  <=  sum_(i into n) e_v y_i0    for each n and v,
+              the moment matrix of y_i, and its localising matrices for the box and for p_g + e_g, semidefinite.
+
+Here L_i is the mean under y_i. An error that is only rounding stays out of the program; the certificate pays for it.
 """
 
 from collections.abc import Iterator
@@ -11,172 +17,167 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from momentsdp.arithmetic.floats import evaluate, magnitude
 from momentsdp.arrays import Flags, Floats, Ints, group_by, independent_columns
 from momentsdp.conic.program import ConicProgram, triangle_indices
-from momentsdp.model.statement import Formula
-from momentsdp.model.undefined import point_of, undefined_error
 from momentsdp.relaxations.assembly import Assembly, Cone, Rows
-from momentsdp.relaxations.base import EPSILON
 from momentsdp.relaxations.basis import Basis
-from momentsdp.relaxations.joint.layout import Family, Layout, next_degrees
+from momentsdp.relaxations.joint.expansion import Expansion, link_values
+from momentsdp.relaxations.joint.layout import Family, Layout
+from momentsdp.relaxations.tabulation import Polynomials
 from momentsdp.resources import Clock
 from momentsdp.stages.merging import label_groups
 
-CHUNK_ENTRIES = 4_000_000
-# A constraint that is known this poorly on its piece is left out, which is always valid.
-NOISIEST_CONSTRAINT = 1e-5
+# Pieces are lowered about this many coefficients at a time, which keeps the work in the cache and the clock in sight.
+CHUNK_ENTRIES = 400_000
+# A link known to within this is an equation. With a slack as small, a solver would only lose digits.
+EXACT_LINK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Lowered:
     """The program, and what its certificate needs.
 
-    Each piece's first variable is its mass. `baseline[t]` is the part of each cost at stage t that went into
-    the constant. `link_rows[node, v]` is a row, or -1. `row_errors[row, piece]` and `cost_errors[piece]` bound
-    the rounding in the coefficients. `main_rows[piece]` starts its whole moment matrix, or is -1.
+    Each piece's first variable is its mass. `baseline[t]` is the part of each cost at stage t that went into the
+    constant, and `least[piece]` is what ranges alone say of the cost. `link_rows[node, v]` is a row, or -1.
+    `row_errors[row, piece]` and `cost_errors[piece]` bound how far the true functions are from the coefficients. The
+    multipliers of the rows `unused` must be taken as 0. `main_rows[piece]` starts its whole moment matrix, or is -1.
     """
 
     program: ConicProgram
     first: Ints
     baseline: Floats
+    least: Floats
     link_rows: Ints
     main_rows: Ints
+    unused: Ints
     row_errors: sparse.csr_array
     cost_errors: Floats
 
 
 class _Builder:
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.assembly = layout, Assembly()
+    def __init__(self, layout: Layout, clock: Clock) -> None:
+        self.layout, self.clock, self.assembly = layout, clock, Assembly()
         count = len(layout.piece_stages)
         self.first = np.zeros(count, np.int32)
         for family in layout.families:
             self.first[family.pieces] = self.assembly.variables(len(family.pieces), len(layout.basis_of(family)))
-        self.cost, self.cost_errors = np.zeros(self.assembly.variable_count), np.zeros(count)
+        self.cost, self.cost_errors, self.least = np.zeros(self.assembly.variable_count), *np.zeros((2, count))
         self.errors: list[tuple[Rows, Ints, Any]] = []
+        self.link_errors: list[tuple[Ints, Ints, Floats]] = []
         self.main_blocks: list[tuple[Ints, Rows]] = []
         self.linked = ~(~layout.node_scaling.free.T @ (layout.links.indices.T > 0))
         self.link_rows = np.full(self.linked.shape, -1, np.int32)
-        stages = layout.graph.node_stages[np.nonzero(self.linked)[0]]
-        self.link_rows[self.linked] = self.assembly.rows(Cone.ZERO, stages).numbers
+        self.link_stages = layout.graph.node_stages[np.nonzero(self.linked)[0]]
+        self.link_rows[self.linked] = self.assembly.rows(Cone.ZERO, self.link_stages).numbers
+
+    def add_slacks(self) -> list[Rows]:
+        """Each inexact link gets s times its largest error, with |s| at most the masses weighted by their errors.
+
+        Returns the rows that the certificate has no use for: those bounds, and the links about which nothing is known.
+        """
+        assembly = self.assembly
+        rows, pieces, errors = map(np.concatenate, zip(*self.link_errors, strict=True))
+        largest = np.zeros(len(self.link_stages))
+        np.maximum.at(largest, rows, errors)
+        known = np.isfinite(largest)
+        self.errors.append((Rows(Cone.ZERO, rows), pieces, np.where(known[rows], errors, 0)))
+        loose = np.flatnonzero(largest > EXACT_LINK)
+        slacks = assembly.variables(len(loose), 1)
+        assembly.add(Rows(Cone.ZERO, loose), slacks, np.where(known[loose], largest[loose], 1))
+        slacks, loose = slacks[known[loose]], loose[known[loose]]
+        place = np.full(len(largest), -1)
+        place[loose] = np.arange(len(loose))
+        counted = (place[rows] >= 0) & (errors > EXACT_LINK * np.where(known, largest, 0)[rows])
+        rows, pieces, errors = rows[counted], pieces[counted], errors[counted]
+        unused = [Rows(Cone.ZERO, np.flatnonzero(~known))]
+        for sign in (1.0, -1.0):
+            unused.append(bounds := assembly.rows(Cone.NONNEGATIVE, self.link_stages[loose]))
+            assembly.add(bounds, slacks, sign)
+            assembly.add(bounds[place[rows]], self.first[pieces], errors / largest[rows])
+        return unused
 
     def finish(self, start: int, maximize: bool) -> Lowered:
         layout, assembly = self.layout, self.assembly
         initial = link_values(layout, np.array([start]), layout.problem.initial[layout.moving, None])[:, 0]
         assembly.add_offsets(Rows(Cone.ZERO, self.link_rows[start, self.linked[start]]), -initial[self.linked[start]])
+        unused = self.add_slacks()
+        cost = np.append(self.cost, np.zeros(assembly.variable_count - len(self.cost)))
+        if np.isinf(self.cost_errors).any():  # some cost has no lower bound, so neither has the program
+            cost = np.append(cost, -1.0)
+            assembly.add(assembly.rows(Cone.NONNEGATIVE, np.zeros(1, int)), assembly.variables(1, 1), 1.0)
         # Each stage has mass 1, so a cost common to its pieces is a constant that need not strain the solver.
-        baseline = np.minimum.reduceat(self.cost[self.first], layout.graph.piece_starts[:-1])
-        self.cost[self.first] -= baseline[layout.piece_stages]
-        program = assembly.finish(self.cost, float(baseline.sum()), maximize)
+        baseline = np.minimum.reduceat(cost[self.first], layout.graph.piece_starts[:-1])
+        cost[self.first] -= baseline[layout.piece_stages]
+        self.clock.check()
+        program = assembly.finish(cost, float(baseline.sum()), maximize)
         main_rows = np.full(len(self.first), -1)
         for pieces, rows in self.main_blocks:
             main_rows[pieces] = assembly.locate(rows)
         link_rows = np.where(self.linked, assembly.locate(Rows(Cone.ZERO, self.link_rows)), -1)
-        row_errors = assembly.matrix_of(self.errors, len(self.first))
-        return Lowered(program, self.first, baseline, link_rows, main_rows, row_errors, self.cost_errors)
+        errors = assembly.matrix_of(self.errors, len(self.first)), self.cost_errors
+        unused_rows = np.concatenate([assembly.locate(rows) for rows in unused])
+        return Lowered(program, self.first, baseline, self.least, link_rows, main_rows, unused_rows, *errors)
 
 
 def lower(layout: Layout, start: int, maximize: bool, clock: Clock) -> Lowered:
     """`start` is the node of the initial state."""
-    builder = _Builder(layout)
+    builder = _Builder(layout, clock)
     for family in layout.families:
-        basis = layout.basis_of(family)
-        step = max(1, CHUNK_ENTRIES // (len(basis) * len(layout.links)))
-        for offset in range(0, len(family.pieces), step):
-            clock.check()
-            _Chunk(builder, family, basis, family.pieces[offset : offset + step]).lower()
+        step = max(1, CHUNK_ENTRIES // (len(layout.basis_of(family)) * len(layout.links)))
+        for alike in group_by(label_groups(layout.piece_scaling.bounded[:, family.pieces])[1]):
+            for offset in range(0, len(alike), step):
+                clock.check()
+                with np.errstate(all="ignore"):
+                    _Chunk(builder, family, family.pieces[alike[offset : offset + step]]).lower()
     return builder.finish(start, maximize)
 
 
-def link_values(layout: Layout, nodes: Ints, states: Any) -> Floats:
-    """The linking polynomials of these nodes at continuous states whose first axis runs with the nodes."""
-    scaling, shape = layout.node_scaling, np.broadcast_shapes(nodes.shape, *map(np.shape, states))
-    scaled = [(state - scaling.centre[at][nodes]) / scaling.radius[at][nodes] for at, state in enumerate(states)]
-    return layout.links.evaluate(scaled, shape)
-
-
 class _Chunk:
-    def __init__(self, builder: _Builder, family: Family, basis: Basis, pieces: Ints) -> None:
-        self.builder, self.family, self.basis, self.pieces = builder, family, basis, pieces
-        self.layout = layout = builder.layout
-        self.problem, self.assembly = layout.problem, builder.assembly
-        self.stages, self.first = layout.piece_stages[pieces], builder.first[pieces]
-        self.shape = len(pieces), len(basis)
-        scaling = layout.piece_scaling
-        self.columns = list(layout.graph.pieces.lower[:, pieces, None])
-        for at, column in enumerate(layout.continuous):
-            self.columns[column] = scaling.centre[at, pieces, None]
-        for at, samples in zip(family.free, basis.samples, strict=True):
-            self.columns[layout.continuous[at]] = (
-                scaling.centre[at, pieces, None] + scaling.radius[at, pieces, None] * samples
-            )
-        self.values = self.problem.values(self.stages[:, None], self.columns)
-        self.bounded = scaling.bounded[:, pieces].all(axis=0)
+    """Pieces of one family that have the same variables bounded."""
 
-    def sample(self, formula: Formula) -> tuple[Floats, Floats]:
-        """Values at the samples, and the size of their terms on each piece."""
-        values = np.broadcast_to(evaluate(formula.expr, self.values), self.shape)
-        if not np.isfinite(values).all():
-            raise undefined_error(formula, point_of(self.values, self.problem.stated.tables, ~np.isfinite(values)))
-        return values, np.broadcast_to(magnitude(formula.expr, self.values), self.shape).max(axis=1)
+    def __init__(self, builder: _Builder, family: Family, pieces: Ints) -> None:
+        self.builder, self.family, self.pieces = builder, family, pieces
+        self.layout = layout = builder.layout
+        self.basis, self.assembly = layout.basis_of(family), builder.assembly
+        self.stages, self.first = layout.piece_stages[pieces], builder.first[pieces]
+        self.expansion = Expansion(layout, family, pieces, builder.clock)
+        self.equalities: list[Polynomials] = []
+        self.kept_rows: dict[int, tuple[Flags, Ints]] = {}
 
     def lower(self) -> None:
-        layout, graph = self.layout, self.layout.graph.pieces
-        cost_formula, constraints = self.problem.cost_and_constraints(self.family.terminal)
-        cost, self.builder.cost_errors[self.pieces] = self.basis.coefficients(*self.sample(cost_formula))
-        self.builder.cost[self.first[:, None] + np.arange(len(self.basis))] = cost
-        here = [np.broadcast_to(self.columns[column], self.shape) for column in layout.moving]
-        self.link(graph.source[self.pieces], [(state, np.abs(state).max(axis=1)) for state in here], 1.0)
-        following = [] if self.family.terminal else [self.sample(self.problem.states[at].next) for at in layout.moving]
+        expansion, graph = self.expansion, self.layout.graph.pieces
+        self.add_cost()
+        self.link(graph.source[self.pieces], expansion.links(following=False), 1.0)
         if not self.family.terminal:
-            self.link(graph.target[self.pieces], following, -1.0)
+            self.link(graph.target[self.pieces], expansion.links(following=True), -1.0)
         if len(self.basis) == 1:  # the graph has already checked the constraints at this point
             self.assembly.add(self.assembly.rows(Cone.NONNEGATIVE, self.stages), self.first, 1.0)
             return
-        self.equalities = [self.normalised(*self.sample(one)) for one in constraints if one.equality]
-        self.kept_rows: dict[int, tuple[Flags, Ints]] = {}
-        for coefficients, error in self.equalities:
-            self.require_zero(coefficients, error)
-        for coefficients, error in (*self.ranges(), *self.staying_inside(following)):
-            self.require_nonnegative(coefficients, error)
-        for constraint in constraints:
-            if not constraint.equality:
-                self.require_nonnegative(*self.without_idle(*self.normalised(*self.sample(constraint))))
+        self.equalities, inequalities = expansion.constraints()
+        for equality in self.equalities:
+            self.require_zero(equality)
+        for inequality in (*self.ranges(), *inequalities):
+            self.builder.clock.check()
+            self.require_nonnegative(inequality)
 
-    def link(self, nodes: Ints, states: list[tuple[Floats, Floats]], sign: float) -> None:
-        layout = self.layout
-        values = link_values(layout, nodes[:, None], [state for state, _ in states])
-        values = np.broadcast_to(values, (len(values), *self.shape))
-        blur = np.array([size / layout.node_scaling.radius[at, nodes] for at, (_, size) in enumerate(states)])
-        # T_k moves by up to k^2 times as much as its argument.
-        sensitivity = 1 + layout.links.indices**2 @ blur.reshape(len(states), len(nodes))
-        coefficients, errors = self.basis.coefficients(values, np.maximum(np.abs(values).max(axis=2), 1) * sensitivity)
-        coefficients[0], errors[0] = self.basis.polynomial({0: 1.0}), EPSILON
-        rows = self.builder.link_rows[nodes].T
-        link, piece, member = np.nonzero((coefficients != 0) & (rows >= 0)[..., None])
-        self.assembly.add(
-            Rows(Cone.ZERO, rows[link, piece]), self.first[piece] + member, sign * coefficients[link, piece, member]
-        )
-        link, piece = np.nonzero(rows >= 0)
-        self.builder.errors.append((Rows(Cone.ZERO, rows[link, piece]), self.pieces[piece], errors[link, piece]))
+    def add_cost(self) -> None:
+        builder = self.builder
+        cost, builder.least[self.pieces] = self.expansion.cost()
+        builder.cost[self.first[:, None] + np.arange(len(self.basis))] = cost.coefficients
+        builder.cost_errors[self.pieces] = cost.error
 
-    def normalised(self, values: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        """A constraint with its largest coefficient 1; all zero where it is constant or drowned in rounding."""
-        coefficients, error = self.basis.coefficients(values, sizes)
-        useful = np.abs(coefficients[:, 1:]).max(axis=1) * NOISIEST_CONSTRAINT > error
-        factor = useful / np.where(useful, np.abs(coefficients).max(axis=1), 1)
-        return coefficients * factor[:, None], error * factor
+    def link(self, nodes: Ints, images: Iterator[Polynomials], sign: float) -> None:
+        for rows, (coefficients, errors, _) in zip(self.builder.link_rows[nodes].T, images, strict=True):
+            piece, member = np.nonzero((coefficients != 0) & (rows >= 0)[:, None])
+            self.assembly.add(
+                Rows(Cone.ZERO, rows[piece]), self.first[piece] + member, sign * coefficients[piece, member]
+            )
+            self.builder.link_errors.append((rows[rows >= 0], self.pieces[rows >= 0], errors[rows >= 0]))
 
-    def without_idle(self, coefficients: Floats, error: Floats) -> tuple[Floats, Floats]:
-        """An inequality that holds on all of a piece's box adds nothing there."""
-        idle = self.bounded & (coefficients[:, 0] + 1e-9 >= np.abs(coefficients[:, 1:]).sum(axis=1))
-        return coefficients * ~idle[:, None], error
-
-    def ranges(self) -> Iterator[tuple[Floats, Floats]]:
+    def ranges(self) -> Iterator[Polynomials]:
         """The polynomial 1, whose localising matrix is the moment matrix, and each variable's range."""
         scaling, exact = self.layout.piece_scaling, np.zeros(len(self.pieces))
-        yield np.broadcast_to(self.basis.polynomial({0: 1.0}), self.shape), exact
+        yield Polynomials(np.broadcast_to(self.basis.polynomial({0: 1.0}), (len(exact), len(self.basis))), exact, 0)
         for variable, at in enumerate(self.family.free):
             sides = scaling.has_lower[at, self.pieces] + 2 * scaling.has_upper[at, self.pieces]
             if sides.any():
@@ -184,22 +185,12 @@ class _Chunk:
                     self.basis.range_polynomial(variable, *pair)
                     for pair in ((True, False), (False, True), (True, True))
                 ]
-                yield np.array([0 * options[0], *options])[sides], exact
+                yield Polynomials(np.array([0 * options[0], *options])[sides], exact, 0)
 
-    def staying_inside(self, following: list[tuple[Floats, Floats]]) -> Iterator[tuple[Floats, Floats]]:
-        layout, pieces = self.layout, self.layout.graph.pieces
-        degrees = next_degrees(self.problem)
-        for column, (values, sizes) in zip(layout.moving, following, strict=False):
-            for side, (sign, ends) in enumerate(((1, layout.node_lower), (-1, layout.node_upper))):
-                needed = pieces.overshoots[side, column, self.pieces]
-                if needed.any() and degrees[column] <= self.basis.degree:
-                    end = np.where(needed, ends[column, pieces.target[self.pieces]], 0)
-                    margin = sign * (values - end[:, None]) * needed[:, None]
-                    yield self.without_idle(*self.normalised(margin, sizes + np.abs(end)))
-
-    def degrees_of(self, coefficients: Floats) -> Ints:
-        """-1 for the zero polynomial."""
-        return np.where(coefficients != 0, self.basis.degrees, -1).max(axis=1)
+    def degrees_of(self, polynomials: Polynomials) -> Ints:
+        """-1 for the zero polynomial. An error that grows counts too, or its multiples would outgrow the moments."""
+        degrees = np.where(polynomials.coefficients != 0, self.basis.degrees, -1).max(axis=1)
+        return np.where(degrees < 0, -1, np.maximum(degrees, polynomials.growth))
 
     def place(
         self, rows: Rows, members: Ints, flat: sparse.sparray, renumber: Ints | None, error: Floats, height: int
@@ -216,22 +207,24 @@ class _Chunk:
                 (rows[:, None] + np.arange(height), self.pieces[members, None], error[members, None])
             )
 
-    def by_degree(self, coefficients: Floats) -> Iterator[tuple[int, Ints, sparse.csr_array]]:
-        degrees = self.degrees_of(coefficients)
+    def by_degree(self, polynomials: Polynomials) -> Iterator[tuple[int, Ints, sparse.csr_array]]:
+        degrees, coefficients = self.degrees_of(polynomials), polynomials.coefficients
         for members in group_by(degrees):
             if (degree := int(degrees[members[0]])) >= 0:
                 yield degree, members, sparse.csr_array(coefficients[members, : self.basis.size_to(degree)])
 
-    def require_zero(self, coefficients: Floats, error: Floats) -> None:
-        for degree, members, factors in self.by_degree(coefficients):
+    def require_zero(self, polynomials: Polynomials) -> None:
+        error = polynomials.error
+        for degree, members, factors in self.by_degree(polynomials):
             height = self.basis.size_to(self.basis.degree - degree)
             rows = self.assembly.rows(Cone.ZERO, self.stages[members], height)
             self.place(
                 rows, members, factors @ self.basis.multiples(degree, self.basis.degree - degree), None, error, height
             )
 
-    def require_nonnegative(self, coefficients: Floats, error: Floats) -> None:
-        for degree, members, factors in self.by_degree(coefficients):
+    def require_nonnegative(self, polynomials: Polynomials) -> None:
+        error = polynomials.error
+        for degree, members, factors in self.by_degree(polynomials):
             order = (self.basis.degree - degree) // 2
             patterns, labels = self.independent_rows(order)
             for alike in group_by(labels[members]):
@@ -252,7 +245,7 @@ class _Chunk:
         """
         if order not in self.kept_rows:
             size = self.basis.size_to(order)
-            visible = [h[:, :size] * (self.degrees_of(h) <= order)[:, None] for h, _ in self.equalities]
+            visible = [h.coefficients[:, :size] * (self.degrees_of(h) <= order)[:, None] for h in self.equalities]
             first, labels = label_groups(np.hstack([np.zeros((len(self.pieces), 0)), *visible]).T.round(12))
             kept = np.array([_outside_kernel(self.basis, [h[piece] for h in visible], order) for piece in first])
             patterns, pattern_labels = label_groups(kept.T)

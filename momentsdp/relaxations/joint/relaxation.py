@@ -10,12 +10,13 @@ from momentsdp.conic.program import ConicProgram
 from momentsdp.model.statement import FiniteSets, Variable
 from momentsdp.relaxations.base import Moments, Relaxation, Weights
 from momentsdp.relaxations.joint.atoms import Atoms, chains, extract
-from momentsdp.relaxations.joint.certificate import NodeGuide, repair
-from momentsdp.relaxations.joint.layout import Layout, degrees_by_key, lowest_order
+from momentsdp.relaxations.joint.certificate import NodeGuide, from_ranges, repair
+from momentsdp.relaxations.joint.layout import Layout
 from momentsdp.relaxations.joint.lowering import Lowered, lower
+from momentsdp.relaxations.orders import exact_degrees, lowest_order
 from momentsdp.resources import Clock
 from momentsdp.stages.envelope import NoPlan
-from momentsdp.stages.guides import Guide
+from momentsdp.stages.guides import BestOf, Guide
 from momentsdp.stages.merging import KeyIndex
 from momentsdp.stages.problem import Problem, stages_by_set
 
@@ -31,7 +32,7 @@ class JointRelaxation(Relaxation):
         self.problem, self.layout, self.order = problem, layout, layout.order
         self._clock, self._from_anywhere = clock, from_anywhere
         self.size = layout.predicted_size()
-        highest, key = max(degrees_by_key(layout.problem))
+        highest, key = max(exact_degrees(layout.problem), default=(0, ""))
         is_forced = highest > 2 and self.order == lowest_order(layout.problem)
         first = f"Lower the degree of {key}, which is {highest} and sets the order" if is_forced else "Lower --order"
         self.advice = f"{first}; or use fewer stages or continuous variables, or --relaxation marginal."
@@ -54,8 +55,15 @@ class JointRelaxation(Relaxation):
         return self._lowered.program
 
     def certify(self, dual: Floats, ray: bool = False) -> Guide:
-        values = repair(self.layout, self._lowered, dual, ray)
-        return NodeGuide(self.layout, values, self._start, -np.inf if self._from_anywhere else np.inf)
+        layout, outside = self.layout, -np.inf if self._from_anywhere else np.inf
+        with np.errstate(all="ignore"):
+            guide = NodeGuide(layout, repair(layout, self._lowered, dual, ray), self._start, outside)
+        if ray or len(layout.continuous) == 0:
+            return guide
+        plain = NodeGuide(layout, from_ranges(layout, self._lowered), self._start, outside)
+        if guide.bound >= plain.bound:
+            return guide
+        return plain if guide.bound == -np.inf else BestOf([guide, plain])
 
     def moments(self, x: Floats) -> Moments:
         layout, first = self.layout, self._lowered.first

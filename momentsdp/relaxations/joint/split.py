@@ -4,11 +4,14 @@ import math
 from contextlib import suppress
 from functools import cached_property
 
-from momentsdp.errors import OptionError, TooLargeError
+import numpy as np
+
+from momentsdp.errors import TooLargeError
 from momentsdp.relaxations.joint.graph import Graph, TooManyPieces, build_graph
-from momentsdp.relaxations.joint.layout import Layout, lowest_order
-from momentsdp.relaxations.joint.loosening import combinations_left, loosen, loosenable
+from momentsdp.relaxations.joint.layout import Layout
+from momentsdp.relaxations.joint.loosening import combinations_left, loosen, loosenable, widened
 from momentsdp.relaxations.joint.relaxation import JointRelaxation
+from momentsdp.relaxations.orders import lowest_order
 from momentsdp.resources import Clock, memory_budget
 from momentsdp.stages.problem import Box, Problem
 
@@ -23,12 +26,16 @@ BYTES_PER_PIECE = 2000
 class Split:
     """A problem's graph of pieces, kept so that several orders can share it."""
 
-    def __init__(self, problem: Problem, box: Box, clock: Clock, from_anywhere: bool = False) -> None:
-        self.problem, self.box, self.clock, self.from_anywhere = problem, box, clock, from_anywhere
+    def __init__(
+        self, problem: Problem, box: Box, clock: Clock, from_anywhere: bool = False, exact_links: bool = False
+    ) -> None:
+        self.problem, self.box, self.clock = problem, box, clock
+        self.from_anywhere, self.exact_links = from_anywhere, exact_links
 
     def _graph(self, problem: Problem, most_pieces: float) -> Graph | None:
+        box = widened(self.box, self.problem.finite & ~problem.finite)
         try:
-            return build_graph(problem, self.box, most_pieces, self.clock, self.from_anywhere)
+            return build_graph(problem, box, most_pieces, self.clock, self.from_anywhere)
         except TooManyPieces:
             return None
 
@@ -41,25 +48,25 @@ class Split:
         """Split by as many finite variables as is practical."""
         problem = self.problem
         order = order or lowest_order(problem)
-        if order < (needed := lowest_order(problem, with_dynamics=False)):
-            raise OptionError(
-                f"order: the degree of the costs and constraints needs order {needed} or more, not {order}"
-            )
         if self.whole is not None:
             return self._with(problem, self.whole, order)
-        groups = list(loosenable(problem))
-        enough = [group for group in groups if self._entries_left(group) <= MOST_LOOSENED_ENTRIES]
         most_pieces = memory_budget() / (BYTES_PER_PIECE + 100 * len(problem.names))
-        for group in [*enough[:1], *groups[-1:]]:
-            if (found := self.loosened(group, order, most_pieces)) is not None:
-                return found
-        if (graph := self._graph(problem, most_pieces)) is not None:
+        if (found := self._first_loosened(list(loosenable(problem)), order, most_pieces)) is not None:
+            return found
+        if (graph := self._graph(problem, min(most_pieces, MOST_SCALAR_PIECES))) is not None:
             return self._with(problem, graph, order)
+        if (found := self._first_loosened(list(loosenable(problem, roughly=True)), order, most_pieces)) is not None:
+            return found
         pieces = math.log10(combinations_left(problem, frozenset()) * problem.horizon)
         raise TooLargeError(
             f"the joint relaxation is too large: its finite variables split it into up to 10^{pieces:.0f} pieces, and "
             f"memory holds {most_pieces:.3g}. Use smaller sets or a shorter horizon, or let them enter polynomially."
         )
+
+    def _first_loosened(self, groups: list[frozenset[str]], order: int, most_pieces: float) -> JointRelaxation | None:
+        enough = [group for group in groups if self._entries_left(group) <= MOST_LOOSENED_ENTRIES]
+        found = (self.loosened(group, order, most_pieces) for group in dict.fromkeys([*enough[:1], *groups[-1:]]))
+        return next(filter(None, found), None)
 
     def _entries_left(self, group: frozenset[str]) -> int:
         """Of the moment matrices at order 1: loosening a variable shrinks their number, but widens each."""
@@ -82,9 +89,11 @@ class Split:
     def loosened(
         self, group: frozenset[str], order: int, most_pieces: float = MOST_BLOCK_PIECES
     ) -> JointRelaxation | None:
-        loose = loosen(self.problem, group, order, self.box)
-        graph = loose and self._graph(loose, most_pieces)
-        return self._with(loose, graph, order) if loose and graph else None
+        loose = loosen(self.problem, group, order)
+        graph = self._graph(loose, most_pieces)
+        return self._with(loose, graph, order) if graph else None
 
     def _with(self, relaxed: Problem, graph: Graph, order: int) -> JointRelaxation:
-        return JointRelaxation(self.problem, Layout(relaxed, graph, order), self.clock, self.from_anywhere)
+        loosened = np.flatnonzero(self.problem.finite & ~relaxed.finite)
+        layout = Layout(relaxed, graph, order, loosened, self.exact_links)
+        return JointRelaxation(self.problem, layout, self.clock, self.from_anywhere)

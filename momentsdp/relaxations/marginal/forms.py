@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from momentsdp.algebra.lagrange import vanishing_coefficients
 from momentsdp.arrays import Floats
 from momentsdp.conic.program import pack_triangles, triangle_indices
 from momentsdp.errors import OptionError
-from momentsdp.model.domains import exact_members
 from momentsdp.model.statement import FiniteSets, Variable
 from momentsdp.relaxations.basis import basis_for
 
@@ -54,8 +52,9 @@ def set_form(variable: Variable, which: int, form: str) -> SetForm:
     members = domain.sets[which][:, 0]
     if form == "reduced":
         return _reduced(members, variable.angle)
-    exact = [member for (member,) in exact_members(domain, which)]
-    gamma = np.array([complex(one) for one in vanishing_coefficients(exact, variable.angle)])
+    from momentsdp.algebra.lagrange import exact_members, vanishing_coefficients  # loads SymPy
+
+    gamma = np.array([complex(one) for one in vanishing_coefficients(exact_members(domain, which), variable.angle)])
     if not np.isfinite(gamma).all():
         raise OptionError(f"the literal form overflows on the set of {variable.name}; use --form reduced")
     return _literal_toeplitz(members, gamma) if variable.angle else _literal_hankel(members, gamma.real)
@@ -117,7 +116,7 @@ def _reduced(members: Floats, angle: bool) -> SetForm:
     if angle:
         rows, functions = _orthonormal_polynomials(np.exp(1j * members)), _independent_waves(members)[1]
     else:
-        rows = functions = _orthonormal_polynomials((2 * members - members[0] - members[-1]) / np.ptp(members))
+        rows = functions = _orthonormal_polynomials(2 * (members - members[0]) / np.ptp(members) - 1)
     if count == 2:
         # [[1, y], [y, 1]] has the eigenvector (1, -1), to which CSDP's line search is blind. Turn the basis.
         rows = rows @ np.array([[0.8, -0.6], [0.6, 0.8]])

@@ -5,21 +5,39 @@ set, or its coefficients in a continuous variable's basis.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import sympy
 from scipy import sparse
 
-from momentsdp.arithmetic.floats import evaluate, magnitude
+from momentsdp.arithmetic.chebyshev import EVERYTHING, Model, scaled_variable
+from momentsdp.arithmetic.chebyshev_rules import Value, angle_variable, as_model, models_of
+from momentsdp.arithmetic.chebyshev_terms import CONSTANT, Space
+from momentsdp.arithmetic.intervals import Range
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.model.statement import Formula
-from momentsdp.model.undefined import point_of, undefined_error
 from momentsdp.relaxations.base import EPSILON
-from momentsdp.relaxations.basis import basis_for
+from momentsdp.relaxations.basis import basis_for, places_in
 from momentsdp.relaxations.marginal.forms import SetForm, Template, toeplitz_block
-from momentsdp.relaxations.marginal.univariate import lowest_on_circle, lowest_on_unbounded
+from momentsdp.relaxations.marginal.univariate import lowest_on_circle, lowest_on_line
+from momentsdp.relaxations.tabulation import known_models, values_at_points
 from momentsdp.stages.problem import Box, Problem
+
+# Values this many times as far from 0 as from each other are held as differences from the first.
+FAR = 1024
+
+
+class Table(NamedTuple):
+    """A function is `level` + `tail` + `entries`, to within `errors` entry by entry, and `level_error`.
+
+    The levels of a row are added up before anything multiplies them, so that large ones cancel without loss.
+    """
+
+    entries: Floats
+    errors: Floats
+    level: Any
+    tail: Any = 0.0
+    level_error: Any = 0.0
 
 
 class Slot(ABC):
@@ -31,30 +49,15 @@ class Slot(ABC):
     """The first of each stage's variables in the program."""
 
     @abstractmethod
-    def points(self, part: slice) -> list[Floats]:
-        """Where functions are evaluated: one array per component, to broadcast to (stages, table_width)."""
-
-    def tabulate(self, problem: Problem, formula: Formula, expr: sympy.Expr, part: slice) -> tuple[Floats, Floats]:
-        """The table of a part of a formula, and a bound on its rounding error, entry by entry."""
-        values = problem.data(self.stages[part, None])
-        values.update(zip((problem.names[column] for column in self.columns), self.points(part), strict=True))
-        table, sizes = evaluate(expr, values), magnitude(expr, values)
-        shape = np.broadcast_shapes(np.shape(table), (1, self.table_width))
-        if not np.isfinite(table).all():
-            faulty = np.broadcast_to(~np.isfinite(table), (len(self.stages[part]), self.table_width))
-            culprit = Formula(formula.key, formula.text, expr)
-            raise undefined_error(culprit, point_of(values, problem.stated.tables, faulty))
-        return self._from_values(np.broadcast_to(table, shape), np.broadcast_to(sizes, shape))
+    def tabulate(self, problem: Problem, formula: Formula, part: slice) -> Table:
+        """A formula in this variable alone, at some of the stages."""
 
     @abstractmethod
-    def _from_values(self, values: Floats, sizes: Floats) -> tuple[Floats, Floats]: ...
-
-    @abstractmethod
-    def expectation(self, table: Floats) -> Floats:
+    def expectation(self, entries: Floats) -> Floats:
         """The function's mean, as coefficients of (1, y)."""
 
     @abstractmethod
-    def lowest(self, table: Floats, error: Floats, envelope: Box) -> Floats:
+    def lowest(self, entries: Floats, errors: Floats, envelope: Box) -> Floats:
         """At each stage, at most the least value that the function takes in any plan."""
 
     @abstractmethod
@@ -68,27 +71,33 @@ class Slot(ABC):
 
 class SetSlot(Slot):
     def __init__(self, stages: Ints, columns: list[int], members: Floats, form: SetForm) -> None:
-        """`members` is (members, components); with one member, it may be (stages, 1, components)."""
+        """`members` is (members, components)."""
         self.stages, self.columns, self.members, self.form = stages, columns, members, form
-        self.template, self.table_width = form.template, members.shape[-2]
+        self.template, self.table_width = form.template, len(members)
         self.allowed: Flags | None = None
 
-    def points(self, part: slice) -> list[Floats]:
-        members = self.members[part] if self.members.ndim == 3 else self.members
-        return [members[..., component] for component in range(len(self.columns))]
+    def tabulate(self, problem: Problem, formula: Formula, part: slice) -> Table:
+        values = problem.data(self.stages[part, None])
+        values.update(zip((problem.names[column] for column in self.columns), self.members.T, strict=True))
+        found = values_at_points(problem, formula, values)
+        shape = np.broadcast_shapes(*map(np.shape, found), (1, self.table_width))
+        entries, errors = (np.broadcast_to(one, shape) for one in found)
+        if self.table_width == 1:
+            return Table(np.zeros((1, 1)), np.zeros((1, 1)), entries[:, 0], 0.0, errors[:, 0])
+        level = entries[:, 0] * (np.abs(entries[:, 0]) > FAR * np.abs(entries[:, -1] - entries[:, 0]))
+        if not level.any():
+            return Table(entries, errors, 0.0)
+        entries = entries - level[:, None]
+        return Table(entries, errors + EPSILON * np.abs(entries), level)
 
-    def _from_values(self, values: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        error = 4 * EPSILON * sizes
-        return np.where(np.abs(values) <= error, 0.0, values), error
-
-    def expectation(self, table: Floats) -> Floats:
+    def expectation(self, entries: Floats) -> Floats:
         weights = self.form.weights
-        coefficients = table @ weights
-        coefficients[np.abs(coefficients) <= 32 * EPSILON * (np.abs(table) @ abs(weights))] = 0
+        coefficients = entries @ weights
+        coefficients[np.abs(coefficients) <= 32 * EPSILON * (np.abs(entries) @ abs(weights))] = 0
         return coefficients
 
-    def lowest(self, table: Floats, error: Floats, envelope: Box) -> Floats:
-        return (table - error).min(axis=1, initial=np.inf, where=True if self.allowed is None else self.allowed)
+    def lowest(self, entries: Floats, errors: Floats, envelope: Box) -> Floats:
+        return (entries - errors).min(axis=1, initial=np.inf, where=True if self.allowed is None else self.allowed)
 
     def raw_weights(self, x: Floats) -> Floats:
         return self.moments(x) @ self.form.weights.T
@@ -99,22 +108,66 @@ class SetSlot(Slot):
         return weights / weights.sum(axis=1, keepdims=True)
 
     def statistics(self, x: Floats) -> tuple[Floats, Floats]:
-        weights, points = self.weights(x), self.points(slice(None))
-        means = np.array([(weights * point).sum(axis=1) for point in points]).reshape(-1, len(self.stages))
+        weights = self.weights(x)
+        means = (weights @ self.members).T
         deviations = [
-            (weights * (point - mean[:, None]) ** 2).sum(axis=1) for point, mean in zip(points, means, strict=True)
+            (weights * (point - mean[:, None]) ** 2).sum(axis=1)
+            for point, mean in zip(self.members.T, means, strict=True)
         ]
         return means, np.sqrt(deviations).reshape(means.shape)
 
 
+def _part_of(values: Any, part: slice) -> Any:
+    return values[part] if np.ndim(values) else values
+
+
+def _model_of(problem: Problem, formula: Formula, slot: Slot, part: slice, value: Value, space: Space) -> Model:
+    inputs = known_models(problem, problem.data(slot.stages[part]), formula.expr.names)
+    return as_model(models_of([formula.expr], {**inputs, problem.names[slot.columns[0]]: value}, space)[0])
+
+
+class PointSlot(Slot):
+    """A continuous variable at stages where it is known but for rounding."""
+
+    template, table_width = Template(0), 1
+
+    def __init__(self, stages: Ints, column: int, centre: Floats, tail: Floats, blur: Floats, span: Range) -> None:
+        self.stages, self.columns = stages, [column]
+        self.centre, self.tail, self.blur, self.span = centre, tail, blur, span
+
+    def tabulate(self, problem: Problem, formula: Formula, part: slice) -> Table:
+        span = Range(self.span.low[part], self.span.high[part])
+        point = Model(CONSTANT, self.centre[None, part], self.tail[part], self.blur[part], span)
+        model = _model_of(problem, formula, self, part, point, Space(1))
+        return Table(np.zeros((1, 1)), np.zeros((1, 1)), model.coefficients[0], model.tail, model.error)
+
+    def expectation(self, entries: Floats) -> Floats:
+        return entries
+
+    def lowest(self, entries: Floats, errors: Floats, envelope: Box) -> Floats:
+        return (entries - errors)[:, 0]
+
+    def statistics(self, x: Floats) -> tuple[Floats, Floats]:
+        return self.centre[None], 0 * self.centre[None]
+
+
 class RangeSlot(Slot):
-    """x = centre + radius * z. With degree 1, y is the mean of z, and the caller adds its bounds."""
+    """x = centre + tail + radius * z. With degree 1, y is the mean of z, and the caller adds its bounds.
+
+    An error in column k of a table stands for that much times the largest of |T_0(z)|, ..., |T_k(z)|.
+    """
 
     def __init__(
-        self, stages: Ints, column: int, centre: Any, radius: Any, degree: int, angle: bool, sides: tuple[bool, bool]
+        self,
+        stages: Ints,
+        column: int,
+        scaling: tuple[Any, Any, Any],
+        degree: int,
+        angle: bool,
+        sides: tuple[bool, bool],
     ) -> None:
         self.stages, self.columns, self.angle, self.sides = stages, [column], angle, sides
-        self.centre, self.radius = centre, radius
+        self.centre, self.tail, self.radius = scaling
         self.is_linear = degree == 1 and not angle
         self.basis = basis = basis_for((angle,), degree if angle or self.is_linear else degree + degree % 2)
         self.table_width = len(basis)
@@ -126,37 +179,33 @@ class RangeSlot(Slot):
                 blocks.append((order, basis.localising_matrix(basis.range_polynomial(0, *sides), order - 1)))
         self.template = Template(len(basis) - 1, blocks=blocks)
 
-    def points(self, part: slice) -> list[Floats]:
-        centre, radius = (one[part, None] if np.ndim(one) else one for one in (self.centre, self.radius))
-        return [centre + radius * self.basis.samples[0]]
+    def tabulate(self, problem: Problem, formula: Formula, part: slice) -> Table:
+        centre, tail, radius = (_part_of(one, part) for one in (self.centre, self.tail, self.radius))
+        value = angle_variable(0) if self.angle else scaled_variable(0, centre, tail, radius, EVERYTHING, bounded=False)
+        space = Space(self.basis.degree, frozenset([0] if self.angle else []))
+        model = _model_of(problem, formula, self, part, value, space)
+        places = places_in(self.basis, model.terms)
+        entries = np.zeros((model.coefficients.shape[1], self.table_width))
+        entries[:, places[1:]] = model.coefficients[1:].T
+        errors = np.zeros((np.size(model.error), self.table_width))
+        errors[:, model.growth] = model.error
+        return Table(entries, errors, model.coefficients[0], model.tail)
 
-    def _from_values(self, values: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        coefficients, error = self.basis.coefficients(values, sizes.max(axis=1))
-        return coefficients, np.broadcast_to(error[:, None] / self.table_width, values.shape)
+    def expectation(self, entries: Floats) -> Floats:
+        return entries
 
-    def expectation(self, table: Floats) -> Floats:
-        return table
+    def scaled(self, ends: Floats) -> Floats:
+        """The z of a bound on each column at each stage."""
+        return (ends[self.columns[0], self.stages] - self.centre - self.tail) / self.radius
 
-    def lowest(self, table: Floats, error: Floats, envelope: Box) -> Floats:
+    def lowest(self, entries: Floats, errors: Floats, envelope: Box) -> Floats:
         if self.angle:
-            cosines, sines = (np.hstack([table[:, :1], table[:, 1::2]]), np.hstack([0 * table[:, :1], table[:, 2::2]]))
-            return lowest_on_circle(cosines, sines) - error.sum(axis=1)
+            cosines = np.hstack([entries[:, :1], entries[:, 1::2]])
+            return lowest_on_circle(cosines, np.hstack([0 * entries[:, :1], entries[:, 2::2]])) - errors.sum(axis=1)
         if all(self.sides) and not self.is_linear:
-            return lowest_on_circle(table, 0 * table) - error.sum(axis=1)
-        low, high = (
-            (end[self.columns[0], self.stages] - self.centre) / self.radius for end in (envelope.lower, envelope.upper)
-        )
-        # On an unbounded range, a coefficient that is only rounding has to count as zero.
-        table = np.where(np.abs(table) <= error, 0.0, table)
-        if self.is_linear:
-            slope = table[:, 1]
-            end = np.where(slope > 0, low, np.where(slope < 0, high, 0))
-            reach = np.abs(np.where(slope == 0, np.nan_to_num(np.maximum(-low, high), posinf=0), end))
-            with np.errstate(invalid="ignore"):
-                return np.fmax(table[:, 0] + slope * end - error[:, 0] - 2 * error[:, 1] * reach, -np.inf)
-        low, high = (np.where(side, 0, end) for side, end in zip(self.sides, (-np.inf, np.inf), strict=True))
-        values, reach = np.array([lowest_on_unbounded(row, float(low), float(high)) for row in table]).T
-        return values - (error * (1 + 2 * reach[:, None]) ** np.arange(self.table_width)).sum(axis=1)
+            return lowest_on_circle(entries, 0 * entries) - errors.sum(axis=1)
+        low, high = self.scaled(envelope.lower), self.scaled(envelope.upper)
+        return lowest_on_line(entries, errors, low - 4 * EPSILON * np.abs(low), high + 4 * EPSILON * np.abs(high))
 
     def statistics(self, x: Floats) -> tuple[Floats, Floats]:
         moments = self.moments(x)

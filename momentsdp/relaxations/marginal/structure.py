@@ -1,18 +1,22 @@
 """Which expectations make up the marginal relaxation, and which slot holds each variable at each stage."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import sympy
 
-from momentsdp.algebra.degree import degree
+from momentsdp.algebra.degree import NotPolynomial, degree
 from momentsdp.algebra.separation import NotSeparable, separate
+from momentsdp.arithmetic.floats import evaluate
+from momentsdp.arithmetic.intervals import Range
+from momentsdp.arithmetic.nodes import Node, call, variable
 from momentsdp.arrays import Ints, group_by
 from momentsdp.errors import OptionError, quote
 from momentsdp.language.printer import to_text
 from momentsdp.model.statement import FiniteSets, Formula, State, Variable
 from momentsdp.relaxations.marginal.forms import CONSTANT, set_form
-from momentsdp.relaxations.marginal.slots import RangeSlot, SetSlot, Slot
+from momentsdp.relaxations.marginal.slots import FAR, PointSlot, RangeSlot, SetSlot, Slot
+from momentsdp.relaxations.orders import is_held_exactly
 from momentsdp.relaxations.scaling import scale
 from momentsdp.stages.problem import Box, Problem, stages_by_set
 
@@ -20,13 +24,20 @@ from momentsdp.stages.problem import Box, Problem, stages_by_set
 class NotMarginal(OptionError):
     """The model has a term that no single variable's distribution determines."""
 
+    def __init__(self, formula: Formula, term: Node, reason: str) -> None:
+        shown = "" if term is formula.expr else f"the term {quote(to_text(term))} in "
+        super().__init__(
+            f"{formula.key}: the marginal relaxation cannot express {shown}{quote(formula.text)}, which {reason}. "
+            "Use --relaxation joint."
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
     """sign * E[a formula] at `count` stages from `first` on, as one part for each variable."""
 
     formula: Formula
-    parts: dict[str | None, sympy.Expr]
+    parts: dict[str | None, Node]
     first: int
     count: int
     sign: float = 1.0
@@ -41,7 +52,7 @@ class Condition:
 
     expectations: tuple[Expectation, ...]
     equality: bool
-    arrival: sympy.Expr | None = None
+    arrival: Node | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +64,19 @@ class Structure:
 
 
 def structure_of(problem: Problem) -> Structure:
-    owners = frozenset((one, variable.name) for variable in problem.variables for one in variable.symbols)
+    owners = frozenset((name, one.name) for one in problem.variables for name in one.names)
     horizon = problem.horizon
 
-    def expectation(formula: Formula, expr: sympy.Expr, first: int, count: int, sign: float = 1.0) -> Expectation:
+    def expectation(formula: Formula, expr: Node, first: int, count: int, sign: float = 1.0) -> Expectation:
         try:
-            return Expectation(formula, separate(expr, owners), first, count, sign)
+            if is_held_exactly(problem, highest := degree(expr, problem.unknowns), 1):
+                return Expectation(formula, separate(expr, owners), first, count, sign)
+            term, reason = expr, f"has degree {highest}"
+        except NotPolynomial as error:
+            term, reason = error.term, "is no polynomial in the continuous variables"
         except NotSeparable as error:
-            raise NotMarginal(
-                f"{formula.key}: the marginal relaxation cannot express the term {quote(to_text(error.term))} in "
-                f"{quote(formula.text)}, which {error.reason}. Use --relaxation joint."
-            ) from None
+            term, reason = error.term, error.reason
+        raise NotMarginal(formula, term, reason)
 
     costs, conditions = [], []
     for terminal, first, count in ((False, 0, horizon), (True, horizon, 1)):
@@ -71,12 +84,14 @@ def structure_of(problem: Problem) -> Structure:
         costs.append(expectation(cost, cost.expr, first, count))
         conditions += [Condition((expectation(one, one.expr, first, count),), one.equality) for one in constraints]
     for state in problem.states:
-        for function in (sympy.cos, sympy.sin) if state.angle else (sympy.Id,):
-            arrival = function(state.symbols[0])
-            leaving = expectation(state.next, function(state.next.expr), 0, horizon, sign=-1.0)
+        pair = variable(state.name), state.next.expr
+        for arrival, following in (
+            [[call(name, one) for one in pair] for name in ("cos", "sin")] if state.angle else [pair]
+        ):
+            leaving = expectation(state.next, following, 0, horizon, sign=-1.0)
             conditions.append(Condition((leaving, expectation(state.next, arrival, 1, horizon)), True, arrival))
 
-    degrees = {variable.name: 1 for variable in problem.variables if variable.angle and not variable.finite}
+    degrees = {one.name: 1 for one in problem.variables if one.angle and not one.finite}
     for one in (*costs, *(one for condition in conditions for one in condition.expectations)):
         for name, part in one.parts.items():
             if name is not None and (found := degree(part, problem.unknowns)) > 1:
@@ -84,7 +99,10 @@ def structure_of(problem: Problem) -> Structure:
     return Structure(tuple(costs), tuple(conditions), degrees)
 
 
-def slots_of(problem: Problem, variable: Variable, form: str, box: Box, moment_degree: int | None) -> list[Slot]:
+def slots_of(
+    problem: Problem, variable: Variable, form: str, box: Box, moment_degree: int | None, reach: Callable[[], Box]
+) -> list[Slot]:
+    """`reach` gives derived bounds, which take a while to find."""
     columns = problem.columns_of(variable)
     stages = np.arange(problem.horizon + isinstance(variable, State))
     if isinstance(variable.domain, FiniteSets):
@@ -97,18 +115,42 @@ def slots_of(problem: Problem, variable: Variable, form: str, box: Box, moment_d
         return slots
 
     scaling = scale(problem, columns, box.lower[columns, : len(stages)], box.upper[columns, : len(stages)])
-    free, centre, radius = scaling.free[0], scaling.centre[0], scaling.radius[0]
+    free, centre, tail, radius = scaling.free[0], scaling.centre[0], scaling.tail[0], scaling.radius[0]
     kinds: Ints = free * (1 + (2 * scaling.has_lower[0] + 4 * scaling.has_upper[0] if moment_degree else 0))
     slots = []
     for used in group_by(kinds):
         sides = bool(scaling.has_lower[0, used[0]]), bool(scaling.has_upper[0, used[0]])
         if not free[used[0]]:
-            slots.append(SetSlot(used, columns, centre[used, None, None], CONSTANT))
+            span = Range(box.lower[columns[0], used], box.upper[columns[0], used])
+            slots.append(PointSlot(used, columns[0], centre[used], tail[used], scaling.blur[0, used], span))
         elif moment_degree:
-            slots.append(RangeSlot(used, columns[0], centre[used], radius[used], moment_degree, variable.angle, sides))
+            slots.append(
+                RangeSlot(
+                    used, columns[0], (centre[used], tail[used], radius[used]), moment_degree, variable.angle, sides
+                )
+            )
         else:
             widths = radius[used][scaling.bounded[0, used]]
             size = problem.typical[columns[0]]
             size = np.median(widths) if len(widths) and not isinstance(variable, State) else size
-            slots.append(RangeSlot(used, columns[0], 0.0, 2.0 ** np.round(np.log2(size)), 1, False, (False, False)))
+            may_be_far = isinstance(variable, State) and abs(problem.initial[columns[0]]) > FAR * _pace(
+                problem, variable
+            )
+            origin, size = _far_origin(columns[0], reach() if may_be_far else box, used) or (0.0, size)
+            slots.append(
+                RangeSlot(used, columns[0], (origin, 0.0, 2.0 ** np.round(np.log2(size))), 1, False, (False, False))
+            )
     return slots
+
+
+def _pace(problem: Problem, state: State) -> float:
+    """About how far a state moves in one stage."""
+    point = np.append(problem.initial, problem.typical[problem.state_count :])
+    moved = evaluate(state.next.expr, problem.values(0, point))
+    return float(np.nan_to_num(abs(moved - point[problem.column_of[state.name]]), nan=np.inf))
+
+
+def _far_origin(column: int, box: Box, stages: Ints) -> tuple[float, float] | None:
+    """A point to measure a variable from, and its size from there, if it stays far from 0 as a clock does."""
+    low, high = box.lower[column, stages].min(), box.upper[column, stages].max()
+    return (low, (high - low) / 2) if 0 < high - low < abs(low) / FAR else None

@@ -1,8 +1,11 @@
 """Lower bounds on many polynomials of one variable."""
 
-import numpy as np
-from numpy.polynomial import chebyshev
+import math
 
+import numpy as np
+from flint import arb, arb_poly, fmpq, fmpq_poly, fmpz_poly
+
+from momentsdp.arithmetic.intervals import ROUNDING
 from momentsdp.arrays import Floats
 
 SPLIT = 16
@@ -34,16 +37,60 @@ def lowest_on_circle(cosines: Floats, sines: Floats) -> Floats:
             np.minimum.at(proved, owners, floors.min(axis=1))
             break
         owners, starts = owners[cell], angles[cell, part]
-    return np.minimum(proved, seen)
+    # For the rounding of the sums, and of the angles, which leaves gaps between cells.
+    sizes = (np.abs(cosines) + np.abs(sines)) @ (len(frequencies) + 32 * frequencies)
+    return np.minimum(proved, seen) - ROUNDING * sizes
 
 
-def lowest_on_unbounded(coefficients: Floats, low: float, high: float) -> tuple[float, float]:
-    """Of one Chebyshev series on a range with an infinite end, and the size of the z where it lies."""
-    series = chebyshev.chebtrim(coefficients)
-    degree = len(series) - 1
-    if degree and ((high == np.inf and series[-1] < 0) or (low == -np.inf and series[-1] * (-1) ** degree < 0)):
-        return -np.inf, 0.0
-    turning = chebyshev.chebroots(chebyshev.chebder(series)).real if degree > 1 else np.zeros(0)
-    points = np.clip([*turning, 0.0, *filter(np.isfinite, (low, high))], low, high)
-    values = chebyshev.chebval(points, series)
-    return float(values.min()), float(abs(points[values.argmin()]))
+def lowest_on_line(series: Floats, errors: Floats, low: Floats, high: Floats) -> Floats:
+    """Of Chebyshev series, one per row, on ranges whose ends may be infinite.
+
+    The error in column k counts max(1, |T_k(z)|) times. Between -1 and 1 that is 1, and beyond them a polynomial too.
+    """
+    lowest = np.full(len(series), np.inf)
+    orders = np.arange(series.shape[1])
+    middle = series.copy()
+    middle[:, 0] -= errors.sum(axis=1)
+    parts = ((-np.inf, -1.0, series - errors * (-1.0) ** orders), (-1.0, 1.0, middle), (1.0, np.inf, series - errors))
+    with np.errstate(all="ignore"):
+        for first, last, part in parts:
+            ends = np.maximum(low, first), np.minimum(high, last)
+            if (used := ends[0] <= ends[1]).any():
+                method = _lowest_of_parabolas if series.shape[1] <= 3 else _lowest_exactly
+                lowest[used] = np.minimum(lowest[used], method(part[used], ends[0][used], ends[1][used]))
+    return np.fmax(lowest, -np.inf)
+
+
+def _lowest_of_parabolas(series: Floats, low: Floats, high: Floats) -> Floats:
+    constant, slope = series[:, 0], series[:, 1]
+    bend = series[:, 2] if series.shape[1] > 2 else 0 * slope
+
+    def at(z: Floats) -> Floats:
+        terms = constant, np.where(slope, slope * z, 0), np.where(bend, bend * 2 * z * z, 0), -bend
+        value = sum(terms) - 4 * ROUNDING * sum(map(np.abs, terms))
+        return np.where(np.isinf(z) & ((bend != 0) | (slope != 0)), np.where(bend, bend, slope * z) * np.inf, value)
+
+    lowest = np.minimum(at(low), at(high))
+    if bend.any():  # the turning point's rounding costs only its square
+        turning = np.clip(-slope / (4 * bend), low, high)
+        lowest = np.where(bend > 0, np.minimum(lowest, at(turning)), lowest)
+    return lowest
+
+
+def _lowest_exactly(series: Floats, low: Floats, high: Floats) -> Floats:
+    """Arb isolates the turning points of each polynomial, whose coefficients are exact rationals."""
+    found = np.full(len(series), -np.inf)
+    powers = [fmpq_poly(fmpz_poly.chebyshev_t(order)) for order in range(series.shape[1])]
+    for row in np.flatnonzero(np.isfinite(series).all(axis=1)):
+        exact = sum(
+            fmpq(*one.as_integer_ratio()) * power for one, power in zip(series[row].tolist(), powers, strict=True)
+        )
+        degree, ends = exact.degree(), (float(low[row]), float(high[row]))
+        if any(math.isinf(end) and degree > 0 and exact[degree] * (-1 if end < 0 else 1) ** degree < 0 for end in ends):
+            continue
+        roots = [root.real for root, _ in exact.derivative().complex_roots() if 0 in root.imag] if degree > 1 else []
+        points = [root for root in roots if not (root < ends[0] or root > ends[1])]
+        points += [arb(end) for end in ends if math.isfinite(end)]
+        least = min(float(arb_poly(exact)(point).lower()) for point in points)
+        found[row] = math.nextafter(least, -math.inf) if least else 0.0
+    return found
