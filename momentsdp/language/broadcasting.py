@@ -131,7 +131,7 @@ class Workshop:
         shape = left.shape[:-1] + right.shape[1:]
         self.spend(require_small(shape) + (left.size + right.size) // NODE_COST)
         rows, columns = np.atleast_2d(left), np.atleast_2d(right.T)
-        in_rows, in_columns = np.not_equal(rows, ZERO), np.not_equal(columns, ZERO)
+        in_rows, in_columns = rows != ZERO, columns != ZERO
         self.require_room(int(in_rows.sum(axis=0) @ in_columns.sum(axis=0)))
         entries = []
         for row, in_row in zip(rows, in_rows, strict=True):

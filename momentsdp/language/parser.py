@@ -103,7 +103,8 @@ class _Parser:
         return Syntax(kind, tuple(parts), detail, self.text, start, last.position + len(last.text))
 
     def condition(self) -> Syntax:
-        start, options = self.token.position, []
+        start = self.token.position
+        options: list[Syntax] = []
         while not options or self.accept("or", "|"):
             first, tests = self.token.position, [self.chain()]
             while self.accept("and", "&"):
@@ -204,7 +205,8 @@ class _Parser:
     def indices(self) -> list[Syntax]:
         indices: list[Syntax] = []
         while not indices or self.accept(","):
-            start, ends = self.token.position, []
+            start = self.token.position
+            ends: list[Syntax] = []
             while not ends or (len(ends) < 3 and self.accept(":")):
                 is_absent = self.token.text == ":" or (ends and self.token.text in (",", "]"))
                 ends.append(self.made("absent", start) if is_absent else self.condition())

@@ -70,7 +70,7 @@ class Expressions(NDArrayOperatorsMixin):
     @classmethod
     def declared(cls, name: str, shape: tuple[int, ...]) -> "Expressions":
         """Its elements are made when they are asked for, since a table can be long."""
-        return cls(np.broadcast_to(None, shape), name)
+        return cls(np.broadcast_to(np.array(None), shape), name)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""From a user's SymPy expression to its text in the model language. SymPy evaluates eagerly, so steps are sized first."""
+"""From a user's SymPy expression to text in the model language. SymPy evaluates eagerly, so steps are sized first."""
 
 import numbers
 from decimal import Decimal

@@ -149,7 +149,10 @@ class Model:
         self._source.add_constraints("terminal_constraints" if terminal else "constraints", relations)
 
     def with_values(self, values: Mapping[Any, Any] | None = None, /, **named: Any) -> "Model":
-        """A copy with new parameters, tables or initial states, by name: `model.with_values({"x[0]": 2}, fee=[1, 4])`."""
+        """A copy with new parameters, tables or initial states, by name in `values` or as keywords.
+
+        An element of a state may be set alone: `model.with_values({"x[0]": 2}, fee=[1, 4])`.
+        """
         changed = copy.copy(self)
         source = changed._source = self._source.copy()
         for given, value in {**(values or {}), **named}.items():

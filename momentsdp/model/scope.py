@@ -45,7 +45,7 @@ def start_name(name: str) -> str:
 
 
 class Scope(Elaborator):
-    """`kinds` has the kind of each input so far. `lags`, `starts` and `totals` say what each helper input stands for."""
+    """`kinds` has the kind of each input so far. `lags`, `starts` and `totals` say what the helpers stand for."""
 
     def __init__(self, source: Source) -> None:
         super().__init__()

@@ -94,7 +94,7 @@ def ranged_domain(
     key: str, ends: Sequence[Formula | None], integer: bool, series: Mapping[str, Numbers], stages: int
 ) -> Interval | FiniteSets:
     """`ends` are the min and the max, in the per-stage parameters and t."""
-    low, high = (end and end.expr for end in ends)
+    low, high = (end.expr if end else None for end in ends)
     if integer:
         low, high = low and -call("floor", -low), high and call("floor", high)
     lower, upper = (

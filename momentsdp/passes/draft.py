@@ -20,8 +20,8 @@ class Draft:
     """Each pass turns some of the fields after `statement` into plain states, controls and constraints in it.
 
     Until then a state in `rates` has its rate as its `next`, and one in `free` has a placeholder as its `initial`.
-    `histories` has the values before t = 0, oldest first. `lags`, `starts` and `totals` are those of `Scope`. `periodic`
-    has the key that asked for it.
+    `histories` has the values before t = 0, oldest first. `lags`, `starts` and `totals` are those of `Scope`.
+    `periodic` has the key that asked for it.
     """
 
     statement: Statement

@@ -75,7 +75,8 @@ def _shifted_sets(
 
 def _widened(domain: Interval, recent: Sequence[Node], horizon: int) -> Interval:
     """One range for all stages, which holds every value of the source and of its history."""
-    floats, exact = [], []
+    floats: list[float] = []
+    exact: list[Node | None] = []
     sides = zip((domain.lower, domain.upper), domain.exact, (minimum, maximum), (-1, 1), strict=True)
     for ends, end, extreme, outward in sides:
         if end is None or end.names:

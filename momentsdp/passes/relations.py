@@ -49,9 +49,9 @@ def _relations(tree: Syntax, loops: Loops, scope: Scope, place: str) -> Iterator
         for ((left_text, left), (right_text, right)), sign in zip(pairwise(sides), tree.detail, strict=True):
             larger, smaller = (right, left) if sign == "<=" else (left, right)
             text = f"{left_text} {sign} {right_text}"
-            for at, expr in np.ndenumerate(scope.workshop.array(scope.workshop.each(Node.__sub__, larger, smaller))):
-                element = f"[{', '.join(map(str, at))}]" if at else ""
-                shown = f"({text}){element}" if at else text
+            for index, expr in np.ndenumerate(scope.workshop.array(scope.workshop.each(Node.__sub__, larger, smaller))):
+                element = f"[{', '.join(map(str, index))}]" if index else ""
+                shown = f"({text}){element}" if index else text
                 yield place + element, f"{shown} for {counters}" if counters else shown, expr, sign == "=="
 
 

@@ -57,7 +57,7 @@ class _Reader:
         source, scope = self.source, self.scope
         for declaration in source.variables.values():
             self._add(declaration)
-        running_cost = source.running_cost and scope.formula(source.running_cost, AT_A_STAGE)
+        running_cost = scope.formula(source.running_cost, AT_A_STAGE) if source.running_cost else None
         statement = Statement(
             name=source.name,
             horizon=source.horizon,
@@ -153,8 +153,8 @@ class _Reader:
         size = sum(shape) or 1
         if given is None:
             return [None] * size
-        value = None if isinstance(given, tuple) else scope.evaluate(given)
-        found = (len(given),) if isinstance(given, tuple) else shape_of(value)  # type: ignore[arg-type]
+        value: Any = None if isinstance(given, tuple) else scope.evaluate(given)
+        found = (len(given),) if isinstance(given, tuple) else shape_of(value)
         if found not in ((), (size,)):
             what = "the list" if isinstance(given, tuple) else quote(given.text)
             wanted = f"the shape {shape}" if shape else "no 'size'"
@@ -202,21 +202,20 @@ class _Reader:
         key = f"{declaration.section}.{one.name}"
         if move is None and declaration.is_state:
             raise ModelError(f"{declaration.key}: its element {one.name} has no 'next' and no 'rate'")
-        value: Node | None = ZERO
-        if initial:
-            finite_value(initial)
-            value = as_member(one, initial.expr, self.series)
-        else:
+        value = self._initial(one, initial) if initial else ZERO
+        if not initial:
             self.free.append(one.name)
-        if value is None:
-            raise ModelError(
-                f"{declaration.key}.initial: {quote(initial and initial.text)} is outside the domain of {one.name} at t = 0"
-            )
         self.states.append(State(**vars(one), initial=value, next=move or Formula(key, one.name, variable(one.name))))
         if "rate" in declaration.formulas:
             self.rates.add(one.name)
         if "periodic" in declaration.flags:
             self.periodic[one.name] = f"{declaration.key}.periodic"
+
+    def _initial(self, state: Variable, initial: Formula) -> Node:
+        finite_value(initial)
+        if (value := as_member(state, initial.expr, self.series)) is None:
+            raise ModelError(f"{initial.key}: {quote(initial.text)} is outside the domain of {state.name} at t = 0")
+        return value
 
     def _range(self, declaration: Declaration, name: str, ends: list[Formula | None], stages: int) -> Domain:
         """An end that uses [variables] becomes a constraint, and leaves the domain open."""
