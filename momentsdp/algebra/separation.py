@@ -85,7 +85,7 @@ class _Separator:
 
     def chosen(self, test: Node, first: Polynomial, second: Polynomial) -> Polynomial:
         """The test goes around each whole term, which need have no value where it is not chosen."""
-        terms = []
+        terms: list[tuple[Monomial, Node]] = []
         for is_first, branch in ((True, first), (False, second)):
             for monomial, coefficient in branch.items():
                 factors = sorted(monomial, key=lambda factor: self.seen[factor[0]])

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
-from momentsdp.language.functions import Comparison
-from momentsdp.language.printer import ModelPrinter, short_decimal
+from momentsdp.language.symbolic import Comparison
+from momentsdp.language.sympy_printer import ModelPrinter, short_decimal
 from momentsdp.textio.text import printable
 
 WIDTH = 100
@@ -37,6 +37,10 @@ class Following(sympy.Function):
     """The argument at stage t + 1."""
 
 
+class Rate(sympy.Function):
+    """The argument's derivative in time."""
+
+
 @dataclass(frozen=True)
 class Formula:
     left: sympy.Basic
@@ -60,6 +64,9 @@ class _TextPrinter(ModelPrinter):
 
     def _print_Following(self, following: Following) -> str:
         return f"{following.args[0]}'"
+
+    def _print_Rate(self, rate: Rate) -> str:
+        return f"rate of {rate.args[0]}"
 
     def _print_Tuple(self, members: sympy.Tuple) -> str:
         return "{" + self.stringify(members.args, ", ") + "}"
@@ -130,6 +137,7 @@ class _LatexPrinter(LatexPrinter):
             "Mean": r"\mathbb{{E}}\left[{0}\right]",
             "Moment": r"m_{{{1}}}({0})",
             "Following": "{{{0}'}}",
+            "Rate": r"\text{{rate of }}{0}",
             "Lookup": r"{0}\left[{1}\right]",
             "Where": r"\operatorname{{where}}\left({0},\ {1},\ {2}\right)",
         }

@@ -4,8 +4,8 @@ With V_n = sum_v lambda_nv v at each node, on a piece from n to m
 
     cost + V_m(next) - V_n(state)  >=  sums of squares times constraints  +  r(z)  -  e_c  -  sum_v |lambda_mv| e_v,
 
-where r is the dual residual. Every basis polynomial is at most 1 on the scaled box, so the coefficients of r say how far
-below zero that can fall. A backward pass then moves each node's V by the worst case among its pieces.
+where r is the dual residual. Every basis polynomial is at most 1 on the scaled box, so the coefficients of r say how
+far below zero that can fall. A backward pass then moves each node's V by the worst case among its pieces.
 """
 
 from functools import cached_property
@@ -103,7 +103,7 @@ def _least_paths(layout: Layout, lengths: Floats) -> Floats:
 def _lowest_everywhere(basis: Basis, gram: Floats, rows: Ints, residuals: Floats, error: Floats) -> Floats:
     """With no box, the Gram matrix must absorb the residual and stay definite beyond its constant row.
 
-    A basis polynomial of degree up to 2d is at most twice the sum of the squares of those up to d, which bounds the error.
+    A basis polynomial of degree up to 2d is at most twice the sum of the squares of those up to d; so is an error.
     """
     order = basis.degree // 2
     size = basis.size_to(order)

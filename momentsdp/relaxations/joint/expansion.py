@@ -98,8 +98,8 @@ class Expansion:
         """A polynomial that exceeds the cost by at most its error, and the least that the cost can be."""
         if len(self.layout.continuous) == 0:
             formula = self.problem.cost_and_constraints(self.family.terminal)[0]
-            found = values_at_points(self.problem, formula, self.values)
-            values, error = (np.array(np.broadcast_to(one, len(self.numbers))) for one in found)
+            table = values_at_points(self.problem, formula, self.values)
+            values, error = (np.array(np.broadcast_to(one, len(self.numbers))) for one in table)
             least = values - error - ROUNDING * np.abs(values) * (error > 0)
             return Polynomials(values[:, None], error, 0), least
         whole = as_model(self.models[self.formulas.cost])
@@ -173,7 +173,8 @@ class Expansion:
         """Polynomials that are 0, and that are not negative, to within their errors; all 0 where a piece has none."""
         stated = self.problem.cost_and_constraints(self.family.terminal)[1]
         everywhere = np.ones(len(self.numbers), bool)
-        equalities, inequalities = [], []
+        equalities: list[Polynomials] = []
+        inequalities: list[Polynomials] = []
         for margin, needed in self._staying_inside():
             inequalities += self._nonnegative(margin, needed)
         for constraint, expr in zip(stated, self.formulas.constraints, strict=True):

@@ -277,7 +277,7 @@ class _StageBuilder:
         real = ~(problem.finite | problem.angle)[:count, None]
         pieces.overshoots[:] = np.array([low < floor, high > ceiling]) & real
         ends = np.where(real, np.clip(ends, floor, ceiling), ends)
-        for column in np.flatnonzero(problem.finite[:count]):
+        for column in np.flatnonzero(problem.finite[:count]).tolist():
             parent, members = self.members(stage + 1, column, *ends[:, column])
             pieces, ends = pieces[parent], ends[..., parent]
             ends[:, column] = members

@@ -41,6 +41,7 @@ class Lowered:
     constant, and `least[piece]` is what ranges alone say of the cost. `link_rows[node, v]` is a row, or -1.
     `row_errors[row, piece]` and `cost_errors[piece]` bound how far the true functions are from the coefficients. The
     multipliers of the rows `unused` must be taken as 0. `main_rows[piece]` starts its whole moment matrix, or is -1.
+    `largest_remainder` is the largest error of a link that the program states, or 0.
     """
 
     program: ConicProgram
@@ -52,6 +53,7 @@ class Lowered:
     unused: Ints
     row_errors: sparse.csr_array
     cost_errors: Floats
+    largest_remainder: float
 
 
 class _Builder:
@@ -85,6 +87,7 @@ class _Builder:
         slacks = assembly.variables(len(loose), 1)
         assembly.add(Rows(Cone.ZERO, loose), slacks, np.where(known[loose], largest[loose], 1))
         slacks, loose = slacks[known[loose]], loose[known[loose]]
+        self.largest_remainder = float(largest[loose].max(initial=0))
         place = np.full(len(largest), -1)
         place[loose] = np.arange(len(loose))
         counted = (place[rows] >= 0) & (errors > EXACT_LINK * np.where(known, largest, 0)[rows])
@@ -114,7 +117,7 @@ class _Builder:
         for pieces, rows in self.main_blocks:
             main_rows[pieces] = assembly.locate(rows)
         link_rows = np.where(self.linked, assembly.locate(Rows(Cone.ZERO, self.link_rows)), -1)
-        errors = assembly.matrix_of(self.errors, len(self.first)), self.cost_errors
+        errors = assembly.matrix_of(self.errors, len(self.first)), self.cost_errors, self.largest_remainder
         unused_rows = np.concatenate([assembly.locate(rows) for rows in unused])
         return Lowered(program, self.first, baseline, self.least, link_rows, main_rows, unused_rows, *errors)
 

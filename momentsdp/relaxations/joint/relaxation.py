@@ -54,6 +54,10 @@ class JointRelaxation(Relaxation):
     def program(self) -> ConicProgram:  # type: ignore[override]
         return self._lowered.program
 
+    @property
+    def largest_remainder(self) -> float:
+        return self._lowered.largest_remainder
+
     def certify(self, dual: Floats, ray: bool = False) -> Guide:
         layout, outside = self.layout, -np.inf if self._from_anywhere else np.inf
         with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """Lower bounds on many polynomials of one variable."""
 
 import math
+from typing import Any
 
 import numpy as np
 from flint import arb, arb_poly, fmpq, fmpq_poly, fmpz_poly
@@ -82,7 +83,7 @@ def _lowest_exactly(series: Floats, low: Floats, high: Floats) -> Floats:
     found = np.full(len(series), -np.inf)
     powers = [fmpq_poly(fmpz_poly.chebyshev_t(order)) for order in range(series.shape[1])]
     for row in np.flatnonzero(np.isfinite(series).all(axis=1)):
-        exact = sum(
+        exact: Any = sum(
             fmpq(*one.as_integer_ratio()) * power for one, power in zip(series[row].tolist(), powers, strict=True)
         )
         degree, ends = exact.degree(), (float(low[row]), float(high[row]))
