@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from momentsdp.arithmetic.chebyshev_terms import Terms, factor_product
+from momentsdp.arithmetic.chebyshev_terms import Terms, term_product
 from momentsdp.arrays import Floats, Ints
 from momentsdp.conic.program import triangle_indices
 
@@ -46,6 +46,8 @@ class Basis:
         self.degrees = np.array([used for used, _ in found])
         self.indices = np.array(self.members, int).reshape(len(found), len(angles))
         self.position = {member: position for position, member in enumerate(self.members)}
+        self.terms = [tuple((at, index) for at, index in enumerate(member) if index) for member in self.members]
+        self.term_position = {term: position for position, term in enumerate(self.terms)}
         self.multiples = cache(self._multiples_uncached)
         self.localiser = cache(self._localiser_uncached)
 
@@ -71,35 +73,32 @@ class Basis:
                 values[position] *= table[self.indices[position, variable]]
         return values
 
-    def product(self, first: Member, second: Member) -> list[tuple[int, float]]:
-        terms: list[tuple[Member, float]] = [(tuple(map(max, first, second)), 1.0)]
-        for at, (a, b) in enumerate(zip(first, second, strict=True)):
-            if a and b:
-                factors = factor_product(a, b, self.angles[at])
-                terms = [((*m[:at], index, *m[at + 1 :]), c * f) for m, c in terms for index, f in factors]
-        return [(self.position[member], weight) for member, weight in terms]
-
-    def _products(self, pairs: Sequence[tuple[int, int]]) -> sparse.csr_array:
-        entries = [
-            (row, column, weight)
-            for row, (i, j) in enumerate(pairs)
-            for column, weight in self.product(self.members[i], self.members[j])
-        ]
-        rows, columns, weights = zip(*entries, strict=True)
-        return sparse.csr_array((weights, (rows, columns)), shape=(len(pairs), len(self)))
-
-    def _times(self, member: int, degree: int) -> sparse.csr_array:
-        return self._products([(member, other) for other in range(self.size_to(degree))])
+    def _products(self, firsts: Ints, seconds: Ints) -> sparse.coo_array:
+        """The product of each pair of members, as a row over the members."""
+        turning = frozenset(np.flatnonzero(self.angles).tolist())
+        pairs = zip(firsts.tolist(), seconds.tolist(), strict=True)
+        products = [term_product(self.terms[i], self.terms[j], turning) for i, j in pairs]
+        rows = np.repeat(np.arange(len(products)), [len(product) for product in products])
+        columns = [self.term_position[term] for product in products for term, _ in product]
+        weights = [weight for product in products for _, weight in product]
+        return sparse.coo_array((weights, (rows, columns)), shape=(len(products), len(self)))
 
     def _multiples_uncached(self, factor_degree: int, degree: int) -> sparse.csr_array:
         """Maps a polynomial's coefficients to its products with each member up to `degree`, flattened."""
-        return _flattened([self._times(member, degree) for member in range(self.size_to(factor_degree))])
+        factors, others = self.size_to(factor_degree), self.size_to(degree)
+        products = self._products(*np.divmod(np.arange(factors * others), others))
+        return sparse.csr_array(products.reshape((factors, -1)))
 
     def _localiser_uncached(self, factor_degree: int, order: int) -> sparse.csr_array:
         """Maps the coefficients of g to the triangle of g b_i b_j, for members up to `order`, flattened."""
-        pairs = list(zip(*triangle_indices(self.size_to(order)), strict=True))
-        gram = self._products(pairs)[:, : self.size_to(2 * order)]
-        return _flattened([gram @ self._times(member, 2 * order) for member in range(self.size_to(factor_degree))])
+        gram = sparse.csr_array(self._products(*triangle_indices(self.size_to(order))))[:, : self.size_to(2 * order)]
+        multiples = sparse.coo_array(self.multiples(factor_degree, 2 * order))
+        other, member = np.divmod(multiples.col.astype(np.int64), len(self))
+        keys, key = np.unique(multiples.row.astype(np.int64) * len(self) + member, return_inverse=True)
+        found = sparse.coo_array(gram @ sparse.csr_array((multiples.data, (other, key)), (gram.shape[1], len(keys))))
+        factor, member = np.divmod(keys[found.col], len(self))
+        places = factor, found.row.astype(np.int64) * len(self) + member
+        return sparse.csr_array((found.data, places), shape=(multiples.shape[0], gram.shape[0] * len(self)))
 
     def localising_matrix(self, factor: Floats, order: int) -> sparse.csr_array:
         """The triangle of g b_i b_j as rows over the members, for one g."""
@@ -122,13 +121,7 @@ class Basis:
 @lru_cache(maxsize=4096)
 def places_in(basis: Basis, terms: Terms) -> Ints:
     """The position of each term of a Chebyshev model; -1 for one of too high a degree."""
-    variables = range(len(basis.angles))
-    members = (tuple(factors.get(at, 0) for at in variables) for factors in map(dict, terms.members))
-    return np.array([basis.position.get(member, -1) for member in members])
-
-
-def _flattened(matrices: list[sparse.csr_array]) -> sparse.csr_array:
-    return sparse.vstack([sparse.coo_array(matrix).reshape((1, -1)) for matrix in matrices], format="csr")
+    return np.array([basis.term_position.get(term, -1) for term in terms.members])
 
 
 def _one_variable(point: Any, is_angle: bool, highest: int) -> list[Any]:

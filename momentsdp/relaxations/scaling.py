@@ -53,19 +53,29 @@ def is_point(lower: Floats, upper: Floats) -> Flags:
         return upper - lower <= POINT_PLACES * np.spacing(np.abs(lower))
 
 
-def scale(problem: Problem, columns: Any, lower: Floats, upper: Floats, pinned: Flags | bool = False) -> Scaling:
-    """`pinned` marks ranges that are known to be only the rounding around one value."""
+def scale(
+    problem: Problem,
+    columns: Any,
+    lower: Floats,
+    upper: Floats,
+    pinned: Flags | bool = False,
+    idle: Flags | bool = False,
+) -> Scaling:
+    """`pinned` marks ranges that are known to be only the rounding around one value.
+
+    Those get no moments, and neither do the `idle` ones, however wide they are.
+    """
     typical, angle = problem.typical[columns, None], problem.angle[columns, None]
     reach = trusted_reach(problem)[columns, None]
     with np.errstate(invalid="ignore", over="ignore"):
         width, lost = two_sum(upper, -lower)
         half = np.where(lost > 0, np.nextafter(width, np.inf), width) / 2
         middle, tail = two_sum(lower, half)
-        free = ~((pinned | is_point(lower, upper)) & np.isfinite(width))
+        free = ~((pinned | is_point(lower, upper)) & np.isfinite(width) | idle)
         narrow = width <= np.maximum(reach, np.where(np.isfinite(width), np.abs(middle), 0))
-    has_lower, has_upper = ((narrow | (np.abs(end) <= reach)) & ~angle for end in (lower, upper))
-    closed = (has_lower & has_upper) | ~free
+    has_lower, has_upper = ((narrow | (np.abs(end) <= reach)) & np.isfinite(end) & ~angle for end in (lower, upper))
+    closed = ((has_lower & has_upper) | ~free) & np.isfinite(width)
     centre = np.select([closed, has_lower, has_upper], [middle, lower, upper], 0.0)
     radius = np.where(closed & free, half, np.where(angle, 1.0, typical))
     tail, blur = np.where(closed, tail, 0.0), np.where(free, 0.0, half)
-    return Scaling(centre, tail, radius, blur, free, has_lower & free, has_upper & free, closed | angle)
+    return Scaling(centre, tail, radius, blur, free, has_lower & free, has_upper & free, closed | angle | ~free)

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 # Predicted seconds for a relaxation that only adorns a plot, and for order 2 where no degree asks for it.
 QUICK_SECONDS = 5
 SECOND_ORDER_SECONDS = 10
+# Where even the lowest order is predicted to take longer, a looser split is used.
+SLOW_SECONDS = 60
 # A ceiling lies this share above its plan's cost, since continuous controls are feasible only to a tolerance.
 HEADROOM = 1e-7
 
@@ -90,10 +92,12 @@ def _under(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
 
 def _joint(problem: Problem, options: Options, clock: Clock, box: Box, exact_links: bool) -> Relaxation:
     from momentsdp.relaxations.joint.split import Split
-    from momentsdp.relaxations.orders import is_polynomial
+    from momentsdp.relaxations.orders import is_polynomial, lowest_order
 
     split = Split(problem, box, clock, exact_links=exact_links)
     relaxation = split.relaxation(options.order)
+    if relaxation.size.seconds > SLOW_SECONDS and relaxation.order == lowest_order(problem) and not exact_links:
+        return split.quicker(relaxation, SLOW_SECONDS)
     if options.order is None and relaxation.order == 1 and not is_polynomial(problem) and split.whole is not None:
         second = split.relaxation(2)
         return second if second.size.seconds <= SECOND_ORDER_SECONDS else relaxation
@@ -108,11 +112,12 @@ def solve_for_bound(
     from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 
     problem, outcome = relaxation.problem, solve_relaxation(relaxation, solver, clock, limits)
-    if isinstance(relaxation, MarginalRelaxation) and outcome.x is not None and outcome.certified is None:
+    if isinstance(relaxation, MarginalRelaxation) and outcome.value is not None and outcome.certified is None:
+        # Any ceiling will do: the plans under it get a certificate, and the others cost more than the value.
         with suppress(NoPlan, TimeUp), clock.phase("certify"):
-            if (found := _first_ceiling(problem, clock)) is not None:
-                box = _under(problem, reach_of(problem, clock).box, found, clock)
-                outcome, ceiling = outcome.judged_by(relaxation.confined_to(box)), found
+            above = outcome.value + (abs(outcome.value) or 1.0)
+            box = find_envelope(problem, clock, reach_of(problem, clock).box, above).box
+            outcome, ceiling = outcome.judged_by(relaxation.confined_to(box)), above
     if ceiling is not None and outcome.status == Status.INFEASIBLE:
         message = "No plan is cheaper than the one that narrowed the ranges."
         return Outcome(Status.INACCURATE, outcome.solver, message=message), ceiling

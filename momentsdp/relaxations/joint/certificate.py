@@ -8,9 +8,11 @@ where r is the dual residual. Every basis polynomial is at most 1 on the scaled 
 far below zero that can fall. A backward pass then moves each node's V by the worst case among its pieces.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from momentsdp.arrays import Floats, Ints
 from momentsdp.conic.accuracy import project
@@ -65,12 +67,13 @@ def repair(layout: Layout, lowered: Lowered, dual: Floats, ray: bool) -> Floats:
         error = errors[pieces] * (1 + 1e-9) + rounding[columns].sum(axis=1) * (RAY_MARGIN if ray else 1)
         spread = np.abs(residual[columns[:, 1:]]).sum(axis=1) * (1 + len(basis) * EPSILON)
         slack[pieces] = residual[columns[:, 0]] - spread - error
-        unbounded = ~layout.piece_scaling.bounded[:, pieces].all(axis=0) & np.isfinite(error)
-        if unbounded.any():
-            rows = lowered.main_rows[pieces[unbounded]]
-            slack[pieces[unbounded]] = _lowest_everywhere(
-                basis, gram, rows, residual[columns[unbounded]], error[unbounded]
-            )
+        unbounded = ~layout.piece_scaling.bounded[:, pieces].all(axis=0)
+        slack[pieces[unbounded]] = -np.inf
+        tried = np.isfinite(error) & (lowered.main_rows[pieces] >= 0) & (unbounded | (not ray))
+        if len(basis) > 1 and tried.any():
+            rows, growing = lowered.main_rows[pieces[tried]], (error * unbounded)[tried]
+            found = _lowest_everywhere(basis, gram, rows, residual[columns[tried]], growing) - error[tried]
+            slack[pieces[tried]] = np.fmax(slack[pieces[tried]], found)
     if not ray:
         slack = _rounded_down(slack, lowered.baseline[layout.piece_stages])
     values = np.where(lowered.link_rows >= 0, gram[lowered.link_rows], 0.0)
@@ -100,27 +103,35 @@ def _least_paths(layout: Layout, lengths: Floats) -> Floats:
     return found[:-1]
 
 
-def _lowest_everywhere(basis: Basis, gram: Floats, rows: Ints, residuals: Floats, error: Floats) -> Floats:
-    """With no box, the Gram matrix must absorb the residual and stay definite beyond its constant row.
+@lru_cache(maxsize=16)
+def _into_gram(basis: Basis) -> tuple[sparse.csr_array, Floats, Any]:
+    """The moment matrix's triangle over the members, each entry's count, and a solver for the normal equations."""
+    from scipy.sparse.linalg import splu
 
-    A basis polynomial of degree up to 2d is at most twice the sum of the squares of those up to d; so is an error.
+    products = basis.localising_matrix(basis.polynomial({0: 1.0}), basis.degree // 2)
+    pairing = 2.0 - np.equal(*triangle_indices(basis.size_to(basis.degree // 2)))
+    return products, pairing, splu(sparse.csc_array(products.T @ sparse.diags_array(pairing) @ products))
+
+
+def _lowest_everywhere(basis: Basis, gram: Floats, rows: Ints, residuals: Floats, error: Floats) -> Floats:
+    """A bound that needs no box: the Gram matrix absorbs the residual, and stays definite beyond its constant row.
+
+    `error` is one that grows with z. A basis polynomial of degree up to 2d is at most twice the sum of the squares of
+    those up to d, so it comes off the diagonal.
     """
-    order = basis.degree // 2
-    size = basis.size_to(order)
-    products = basis.localising_matrix(basis.polynomial({0: 1.0}), order).toarray()
-    pairing = 2.0 - np.equal(*triangle_indices(size))
-    correction = np.linalg.solve(products.T @ (pairing[:, None] * products), residuals.T).T @ products.T
-    matrices = unpack_triangles(
-        gram[np.maximum(rows, 0)[:, None] + np.arange(len(pairing)) * (rows >= 0)[:, None]] + correction, size
-    )
+    size, (products, pairing, normal) = basis.size_to(basis.degree // 2), _into_gram(basis)
+    correction = (products @ normal.solve(residuals.T)).T
+    matrices = unpack_triangles(gram[rows[:, None] + np.arange(len(pairing))] + correction, size)
     missed = np.abs(residuals - (correction * pairing) @ products).sum(axis=1)
     rounding = EPSILON * (size * np.abs(correction).sum(axis=1) + 4 * np.abs(matrices).sum(axis=(1, 2)))
     matrices -= (2 * (error + missed) + rounding)[:, None, None] * np.eye(size)
     values, vectors = np.linalg.eigh(matrices[:, 1:, 1:])
-    definite = (rows >= 0) & (values[:, 0] > 1e-13 * values[:, -1]) & (values[:, -1] > 0)
-    coupling = np.einsum("pij,pi->pj", vectors, matrices[:, 0, 1:])
-    drop = (coupling**2 / np.where(definite[:, None], values - 1e-14 * values[:, -1:], 1)).sum(axis=1)
-    return np.where(definite, matrices[:, 0, 0] - drop, -np.inf)
+    # The decomposition is exact for a matrix within this of the true one.
+    values -= 8 * size * EPSILON * np.abs(values).max(axis=1, keepdims=True)
+    coupling = np.abs(np.einsum("pij,pi->pj", vectors, matrices[:, 0, 1:]))
+    coupling += 8 * size * EPSILON * coupling.max(axis=1, keepdims=True)
+    drop = (coupling**2 / values).sum(axis=1) * (1 + 8 * size * EPSILON)
+    return np.where(values[:, 0] > 0, matrices[:, 0, 0] - drop, -np.inf)
 
 
 class NodeGuide(Guide):

@@ -12,7 +12,7 @@ from momentsdp.algebra.affine import summands
 from momentsdp.arithmetic import chebyshev
 from momentsdp.arithmetic.chebyshev import Model, chebyshev_powers, known, multiply, scaled_variable
 from momentsdp.arithmetic.chebyshev_rules import UNKNOWN, Value, angle_variable, as_model, models_of, product, wave
-from momentsdp.arithmetic.chebyshev_terms import CONSTANT, Space
+from momentsdp.arithmetic.chebyshev_terms import CONSTANT, Space, Term
 from momentsdp.arithmetic.intervals import ROUNDING, Range
 from momentsdp.arithmetic.nodes import Node
 from momentsdp.arrays import Flags, Floats, Ints
@@ -144,10 +144,10 @@ class Expansion:
             )
             factors.append(self._factors(value, at, nodes))
         unlinked = Polynomials(np.zeros((len(nodes), len(self.basis))), np.zeros(len(nodes)), 0)
-        found: dict[tuple[tuple[int, int], ...], Model | None] = {}
-        for member in layout.links.members[1:]:
+        found: dict[Term, Model | None] = {}
+        for term in layout.links.terms[1:]:
             self.clock.check()
-            *others, (at, index) = term = tuple((at, index) for at, index in enumerate(member) if index)
+            *others, (at, index) = term
             model = factors[at][index] if factors[at] else None
             if others and model is not None:
                 first = found[tuple(others)]

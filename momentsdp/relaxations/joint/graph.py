@@ -12,6 +12,7 @@ import numpy as np
 
 from momentsdp.arithmetic.intervals import ROUNDING, Range, around
 from momentsdp.arithmetic.narrowing import Boxes, Relation
+from momentsdp.arithmetic.nodes import walk
 from momentsdp.arrays import Flags, Floats, Ints, starts_of
 from momentsdp.model.statement import FiniteSets
 from momentsdp.relaxations.joint.cuts import CutStage, cut_stage
@@ -30,6 +31,9 @@ POINTS_PER_MODE = 16
 MOST_POINTS = 2000
 # Pairs of a node and a choice are checked before they count, so a stage may try this many times the limit.
 TRIED_PER_KEPT = 20
+# Intervals check this many pairs of a stage in any case, and more if that takes no more than so many operations.
+ALWAYS_TRIED = 5000
+MOST_OPERATIONS = 30_000_000
 # Kinks may cut a stage into this many pieces, and into fewer where their moment matrices have more entries than this.
 MOST_CUT_PIECES = 64
 MOST_CUT_ENTRIES = 4000
@@ -173,6 +177,8 @@ class _StageBuilder:
         self.formulas = {terminal: cut_stage(problem, terminal) for terminal in (False, True)}
         self.cut_count = max(len(one.cuts) for one in self.formulas.values())
         self.continuous = np.flatnonzero(~problem.finite)
+        operations = len(walk([*self.formulas[False].constraints, *self.formulas[False].following]))
+        self.most_tried = max(MOST_OPERATIONS // (1 + operations), ALWAYS_TRIED)
         self.most_cut = np.clip(MOST_CUT_ENTRIES // (1 + len(self.continuous)) ** 2, 4, MOST_CUT_PIECES)
 
     def pieces(self, stage: int, nodes: Nodes, source: Ints, choices: Floats) -> Pieces:
@@ -268,6 +274,8 @@ class _StageBuilder:
 
     def from_boxes(self, stage: int, nodes: Nodes, choices: Floats) -> tuple[Pieces, Nodes]:
         problem, count = self.problem, self.problem.state_count
+        if len(nodes) * choices.shape[1] > self.most_tried:
+            raise TooManyPieces
         source, choice = np.divmod(np.arange(len(nodes) * choices.shape[1]), choices.shape[1])
         pieces = self.cut_and_narrowed(stage, self.pieces(stage, nodes, source, choices[:, choice]))
         low, high = ends = np.empty((2, count, len(pieces)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from momentsdp.errors import TooLargeError
 from momentsdp.relaxations.joint.graph import Graph, TooManyPieces, build_graph
-from momentsdp.relaxations.joint.layout import Layout
+from momentsdp.relaxations.joint.layout import Layout, Treatment
 from momentsdp.relaxations.joint.loosening import combinations_left, loosen, loosenable, widened
 from momentsdp.relaxations.joint.relaxation import JointRelaxation
 from momentsdp.relaxations.orders import lowest_order
@@ -31,6 +31,7 @@ class Split:
     ) -> None:
         self.problem, self.box, self.clock = problem, box, clock
         self.from_anywhere, self.exact_links = from_anywhere, exact_links
+        self._loosened: dict[tuple[frozenset[str], int], tuple[Problem, Graph | None]] = {}
 
     def _graph(self, problem: Problem, most_pieces: float) -> Graph | None:
         box = widened(self.box, self.problem.finite & ~problem.finite)
@@ -86,14 +87,30 @@ class Split:
                 found.insert(0, loose)
         return found
 
+    def quicker(self, relaxation: JointRelaxation, seconds: float) -> JointRelaxation:
+        """This one, or else the first looser one that takes at most so long, or else the quickest.
+
+        First every finite variable is treated by its moments; then the finite states keep only their ranges.
+        """
+        found, order = [relaxation], relaxation.order
+        for roughly in (False, True):
+            groups = list(loosenable(self.problem, roughly)) if found[-1].size.seconds > seconds else []
+            found += filter(None, [self.loosened(group, order) for group in groups[-1:]])
+        if found[-1].size.seconds > seconds and len(found[-1].layout.loosened):
+            found.append(self._with(found[-1].layout.problem, found[-1].layout.graph, order, with_idle_states=True))
+        return min(found, key=lambda one: max(one.size.seconds, seconds))
+
     def loosened(
         self, group: frozenset[str], order: int, most_pieces: float = MOST_BLOCK_PIECES
     ) -> JointRelaxation | None:
-        loose = loosen(self.problem, group, order)
-        graph = self._graph(loose, most_pieces)
+        loose, graph = self._loosened.get((group, order), (None, None))
+        if loose is None or graph is None or graph.piece_starts[-2] > most_pieces:
+            loose = loosen(self.problem, group, order)
+            self._loosened[group, order] = loose, (graph := self._graph(loose, most_pieces))
         return self._with(loose, graph, order) if graph else None
 
-    def _with(self, relaxed: Problem, graph: Graph, order: int) -> JointRelaxation:
+    def _with(self, relaxed: Problem, graph: Graph, order: int, with_idle_states: bool = False) -> JointRelaxation:
         loosened = np.flatnonzero(self.problem.finite & ~relaxed.finite)
-        layout = Layout(relaxed, graph, order, loosened, self.exact_links)
+        idle = loosened[(loosened < relaxed.state_count) & with_idle_states]
+        layout = Layout(relaxed, graph, order, Treatment(loosened, idle, self.exact_links))
         return JointRelaxation(self.problem, layout, self.clock, self.from_anywhere)
