@@ -1,10 +1,11 @@
 """Every method of a solve. A new one is a file with a `Step`, and a line here."""
 
-from momentsdp.strategy import branching, bucketing, ladder, searching
+from momentsdp.strategy import branching, bucketing, ladder, milp, searching
 
 STEPS = (
     searching.SWEEP,
     searching.EXACT_SWEEP,
+    milp.STEP,
     bucketing.STEP,
     ladder.STEP,
     branching.STEP,

@@ -1,0 +1,140 @@
+"""HiGHS on linear programs with ranges, with or without integers. Nothing that it says is checked here."""
+
+import math
+import queue
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from momentsdp.arrays import Flags, Floats
+from momentsdp.backends.native import CALLING_THREAD, POLL_SECONDS, SECONDS_TO_STOP, call_in_thread
+
+LINEAR_SETTINGS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+MIXED_SETTINGS = {"mip_feasibility_tolerance": 1e-7, "mip_abs_gap": 0.0}
+# A smaller program is solved in a moment, and is spared a call into Python at each iteration.
+FEWEST_ROWS_TO_WATCH = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProgram:
+    """Minimise cost'x with row_lower <= matrix x <= row_upper and lower <= x <= upper."""
+
+    cost: Floats
+    matrix: sparse.csr_array
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integer: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """Both are None unless the solver found an optimum. A dual is positive where a row's lower end binds."""
+
+    solution: Floats | None = None
+    duals: Floats | None = None
+
+
+def _loaded(linear: LinearProgram, seconds: float, settings: dict[str, Any]) -> Any:
+    """None if HiGHS refuses the numbers."""
+    import highspy
+
+    highs, matrix = highspy.Highs(), linear.matrix
+    for name, value in {"output_flag": False, "threads": 1, "time_limit": max(seconds, 0.0), **settings}.items():
+        highs.setOptionValue(name, value)
+    status = highs.passModel(
+        *(*matrix.shape[::-1], matrix.nnz, int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
+        *(linear.cost, linear.lower, linear.upper, linear.row_lower, linear.row_upper),
+        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+        linear.integer.astype(np.int32),
+    )
+    return None if status == highspy.HighsStatus.kError else highs
+
+
+def solve_linear(linear: LinearProgram, seconds: float) -> Answer:
+    if not len(linear.cost):
+        return Answer(np.zeros(0), np.zeros(len(linear.row_lower)))
+
+    def solve(stop: threading.Event) -> Answer:
+        if (highs := _loaded(linear, seconds, LINEAR_SETTINGS)) is None:
+            return Answer()
+        if len(linear.row_lower) >= FEWEST_ROWS_TO_WATCH:
+            highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
+        highs.run()
+        is_solved, found = highs.getModelStatus().name == "kOptimal", highs.getSolution()
+        highs.clear()  # its callbacks refer to it, so it would keep its memory until the next collection
+        return Answer(np.array(found.col_value), np.array(found.row_dual)) if is_solved else Answer()
+
+    return call_in_thread(solve)
+
+
+class BranchAndCut:
+    """One search in a thread of its own, for use in a `with`. HiGHS cannot resume, so it is paused in its callback.
+
+    `bound` is its latest. `status` is None until it has ended, and then HiGHS's name for the reason.
+    """
+
+    def __init__(self, linear: LinearProgram, start: Floats | None, seconds: float, **settings: Any) -> None:
+        self.bound = -math.inf
+        self.status: str | None = None
+        self._found: queue.SimpleQueue[Floats | None] = queue.SimpleQueue()
+        self._stop, self._go = threading.Event(), threading.Event()
+        arguments = linear, start, seconds, MIXED_SETTINGS | settings
+        self._thread = threading.Thread(target=self._run, args=arguments, name=CALLING_THREAD, daemon=True)
+
+    def __enter__(self) -> "BranchAndCut":
+        self._go.set()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        self._go.set()
+        self._thread.join(SECONDS_TO_STOP)
+
+    def pause(self) -> None:
+        self._go.clear()
+
+    def solutions(self, seconds: float) -> list[Floats]:
+        """The new ones, best last. It goes on, and waits so long for the first."""
+        self._go.set()
+        found = []
+        try:
+            found.append(self._found.get(timeout=seconds))
+            while True:
+                found.append(self._found.get_nowait())
+        except queue.Empty:
+            return [one for one in found if one is not None]
+
+    def _watch(self, event: Any) -> None:
+        if event.data_out.mip_dual_bound < math.inf:
+            self.bound = event.data_out.mip_dual_bound
+        while not self._go.wait(POLL_SECONDS) and threading.main_thread().is_alive():
+            pass
+        event.interrupt(self._stop.is_set() or not threading.main_thread().is_alive())
+
+    def _run(self, linear: LinearProgram, start: Floats | None, seconds: float, settings: dict[str, Any]) -> None:
+        status = "kModelError"
+        try:
+            if (highs := _loaded(linear, seconds, settings)) is None:
+                return
+            if start is not None:
+                highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+            highs.cbMipInterrupt.subscribe(self._watch)
+            highs.cbMipImprovingSolution.subscribe(lambda event: self._found.put(np.array(event.data_out.mip_solution)))
+            highs.run()
+            status, info = highs.getModelStatus().name, highs.getInfo()
+            if info.primal_solution_status == 2:
+                self._found.put(np.array(highs.getSolution().col_value))
+            if status == "kOptimal":
+                self.bound = info.mip_dual_bound if linear.integer.any() else info.objective_function_value
+            highs.clear()
+        except MemoryError:
+            status = "kMemoryLimit"
+        finally:
+            self.status = status
+            self._found.put(None)

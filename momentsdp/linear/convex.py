@@ -1,0 +1,138 @@
+"""Solve a program with its integers relaxed or fixed: for a point, and for a bound or ray that has been checked."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from momentsdp.arrays import Floats
+from momentsdp.backends.milp import Answer, LinearProgram, solve_linear
+from momentsdp.backends.quadratic import solve_with_squares
+from momentsdp.linear.builder import STRICT, Contradiction
+from momentsdp.linear.certificate import certified_bound, is_falling_ray
+from momentsdp.linear.program import Program
+from momentsdp.linear.scaling import Scaled, scaled
+from momentsdp.linear.tangents import tangents_at
+from momentsdp.resources import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """`bound` is certified, and infinite if there is no feasible point. `value` is the cost at `point`."""
+
+    bound: float
+    point: Floats | None = None
+    value: float = math.inf
+    may_be_unbounded: bool = False
+
+
+def _solve(view: Scaled, linear: LinearProgram, clock: Clock) -> Answer:
+    clock.check()
+    squares = view.squares
+    with clock.phase("solve"):
+        if len(squares[0]):
+            return solve_with_squares(linear, squares, clock.remaining)
+        return solve_linear(linear, clock.remaining)
+
+
+def relax(program: Program, clock: Clock, near: Floats | None = None, size: float = 0.0) -> Relaxed:
+    try:
+        view = scaled(program, near, size)
+    except Contradiction:
+        return Relaxed(math.inf)
+    answer = _solve(view, view.linear, clock)
+    if answer.solution is not None and answer.duals is not None:
+        point = view.point(answer.solution)
+        bound = certified_bound(program, view.multipliers(answer.duals), point, view.sizes, clock.check)
+        return Relaxed(bound, point, float(program.cost.at(point)[0]))
+    if _is_infeasible(view, clock):
+        return Relaxed(math.inf)
+    return Relaxed(-math.inf, may_be_unbounded=True)
+
+
+def _is_infeasible(view: Scaled, clock: Clock) -> bool:
+    """By the multipliers of the least total violation."""
+    linear = view.linear
+    identity = sparse.eye_array(len(linear.row_lower), format="csr")
+    slacks = sparse.hstack([identity, -identity[:, np.flatnonzero(np.isfinite(linear.row_upper))]])
+    count, columns = slacks.shape[1], len(linear.cost)
+    elastic = replace(
+        linear,
+        cost=np.pad(np.ones(count), (columns, 0)),
+        matrix=sparse.hstack([linear.matrix, slacks], format="csr"),
+        lower=np.pad(linear.lower, (0, count)),
+        upper=np.pad(linear.upper, (0, count), constant_values=np.inf),
+        integer=np.zeros(columns + count, bool),
+    )
+    for solve in (lambda: solve_linear(elastic, clock.remaining), lambda: _solve(view, elastic, clock)):
+        answer = solve()
+        if answer.solution is not None and answer.duals is not None:
+            multipliers, point = view.multipliers(answer.duals), view.point(answer.solution[:columns])
+            if certified_bound(view.program, multipliers, point, view.sizes, clock.check, cost=False) > 0:
+                return True
+        if not view.program.squares.size:
+            break
+    return False
+
+
+def best_point(
+    program: Program, clock: Clock, near: Floats | None = None, margins: tuple[float, float] = (0, 0), cost: bool = True
+) -> Floats | None:
+    """`margins` keep it clear of the edges of tests, and of strict inequalities, as shares of each row's scale."""
+    try:
+        view = scaled(program, near)
+    except Contradiction:
+        return None
+    linear = with_margins(view, margins, program.is_on)
+    answer = _solve(view, replace(linear, cost=linear.cost * cost), clock)
+    return None if answer.solution is None else view.point(answer.solution)
+
+
+def with_margins(view: Scaled, margins: tuple[float, float], where: Floats) -> LinearProgram:
+    kinds = (view.program.margin * where)[view.rows]
+    return replace(view.linear, row_lower=view.linear.row_lower + np.array([0, *margins])[kinds])
+
+
+def refined(
+    program: Program, point: Floats, radius: float, clock: Clock, margins: tuple[float, float]
+) -> Floats | None:
+    """A vertex close to a nearly feasible point. On so small a box the solver's tolerance is as much smaller."""
+    try:
+        reach = radius * scaled(program, point).sizes + 8 * np.spacing(np.abs(point))
+    except Contradiction:
+        return None
+    reach[program.squares[0]] = np.inf
+    small = program.within(np.maximum(program.lower, point - reach), np.minimum(program.upper, point + reach))
+    small = replace(small.with_rows(tangents_at(program, point)), squares=np.zeros((2, 0), np.intp))
+    return best_point(small, clock, point, (margins[0] / radius, margins[1] / radius))
+
+
+def falls_for_ever(program: Program, point: Floats, clock: Clock) -> bool:
+    """Whether a checked ray leads from this feasible point. Integer columns with an open range may move along it."""
+    fixed = program.fixed_at(point)
+    is_open = np.isinf(program.upper - program.lower)
+    is_open[program.unless.column] = False
+    program = program.within(
+        np.where(is_open, program.lower, fixed.lower), np.where(is_open, program.upper, fixed.upper)
+    )
+    if (program.rows.at(point)[(program.margin == STRICT) & program.is_on] <= 0).any():
+        return False
+    try:
+        view = scaled(program, point)
+    except Contradiction:
+        return False
+    linear, moves = view.linear, ~np.isin(view.columns, program.squares)
+    cone = replace(
+        linear,
+        row_lower=np.zeros(len(linear.row_lower)),
+        row_upper=np.where(np.isfinite(linear.row_upper), 0, np.inf),
+        lower=-1.0 * (np.isinf(linear.lower) & moves),
+        upper=1.0 * (np.isinf(linear.upper) & moves),
+    )
+    found = solve_linear(cone, clock.remaining).solution
+    if found is None:
+        return False
+    direction = np.zeros(len(point))
+    direction[view.columns] = np.where(np.abs(found) > 1e-12, found, 0) * view.scale
+    return is_falling_ray(program, direction, clock.check)

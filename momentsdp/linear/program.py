@@ -1,0 +1,208 @@
+"""A mixed-integer program with rational data, and its big-M rows sized from the tightest ranges.
+
+    minimise c'x + c0   subject to   A x + b >= 0 or == 0,   lower <= x <= upper,   x_q >= x_z^2,   some x_j integer
+
+A row that holds `unless` a binary form u becomes g + M u >= 0, where -M is the least value of g when u = 1. Where no
+finite M exists the row is *open*: it is left out, which keeps every bound valid, until u is known to be 0.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from momentsdp.arrays import Flags, Floats, Ints
+from momentsdp.linear.builder import Contradiction, Row
+from momentsdp.linear.forms import TRUE, ZERO, End, Form, NotLinear, Rational, float_beyond, from_float, inner
+from momentsdp.linear.rewriting import Rewritten
+from momentsdp.linear.rows import Rows
+from momentsdp.linear.tightening import tightened
+
+# Tighter ranges give smaller Ms, which give tighter ranges.
+ROUNDS = 3
+# Data beyond these sizes would overflow, or vanish, in a product of floats.
+SMALLEST, LARGEST = 1e-100, 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`squares` is (2, count): each q, and its z. `unless` has a form for each of the rows `switched`.
+
+    Without `is_rational`, the data stand for irrational numbers, to 110 bits.
+    """
+
+    rows: Rows
+    equality: Flags
+    margin: Ints
+    is_open: Flags
+    switched: Ints
+    unless: Rows
+    cost: Rows
+    lower: Floats
+    upper: Floats
+    integer: Flags
+    whole: Flags
+    squares: Ints
+    is_rational: bool
+
+    def within(self, lower: Floats, upper: Floats) -> "Program":
+        return replace(self, lower=lower, upper=upper)
+
+    def with_rows(self, forms: Sequence[Form]) -> "Program":
+        """Each at least 0."""
+        padded = {name: np.pad(getattr(self, name), (0, len(forms))) for name in ("equality", "margin", "is_open")}
+        return replace(self, rows=self.rows + Rows.of(forms), **padded)
+
+    @property
+    def is_on(self) -> Flags:
+        """The rows whose `unless` is 0 throughout the box, or that have none."""
+        flags = np.ones(len(self.rows), bool)
+        flags[self.switched] = (
+            replace(self.unless, value=-self.unless.value, constant=-self.unless.constant).lowest(
+                self.lower, self.upper
+            )
+            > -0.5
+        )
+        return flags
+
+    @property
+    def in_force(self) -> Flags:
+        return ~self.is_open | self.is_on
+
+    @property
+    def undecided(self) -> Ints:
+        return np.flatnonzero(self.integer & (self.lower < self.upper))
+
+    def fixed_at(self, point: Floats) -> "Program":
+        """With the integer columns, and all that switch a row, at the nearest whole numbers."""
+        held = self.integer.copy()
+        held[self.unless.column] = True
+        values = np.clip(np.rint(point), self.lower, self.upper) + 0.0
+        return self.within(np.where(held, values, self.lower), np.where(held, values, self.upper))
+
+    def tightened(self, ceiling: float, check: Callable[[], None]) -> "Program":
+        """For the plans that cost at most the ceiling. Raises `Contradiction` if there are none."""
+        rows, in_force = self.rows, self.in_force
+        sides = in_force, in_force & self.equality
+        if math.isfinite(ceiling):
+            rows += Rows.of([Form(from_float(ceiling)) - self.cost.form(0)])
+            sides = np.append(sides[0], True), np.append(sides[1], False)
+        return self.within(*tightened(rows, sides, (self.lower, self.upper), self.whole, self.squares, check))
+
+
+class Assembler:
+    """Makes the program of a rewritten problem, anew for each ceiling."""
+
+    def __init__(self, model: Rewritten) -> None:
+        builder = model.builder
+        self.model, columns = model, builder.columns
+        self.plain = [row for row in builder.rows if row.unless is None and row.form.terms]
+        self.switched = [row for row in builder.rows if row.unless is not None]
+        lows, highs = [column.low for column in columns], [column.high for column in columns]
+        for form, *ends in model.ranges:
+            for index, factor in form.terms.items():
+                low, high = (None if end is None else (end - form.constant) / factor for end in ends)
+                low, high = (low, high) if factor > 0 else (high, low)
+                lows[index], highs[index] = inner(max, lows[index], low), inner(min, highs[index], high)
+        self.lower = np.array([float_beyond(end, -1) for end in lows], float)
+        self.upper = np.array([float_beyond(end, 1) for end in highs], float)
+        if not builder.is_rational:
+            slack = 2.0**-100 * np.array([not column.whole for column in columns])
+            self.lower, self.upper = (
+                np.where(slack * end != 0, np.nextafter(end + side * slack, side * np.inf), end)
+                for side, end in ((-1, self.lower), (1, self.upper))
+            )
+        self._plain_rows = self._checked([row.form for row in self.plain])
+        self._otherwise = self._checked([row.otherwise or row.form for row in self.switched])
+        self._unless = Rows.of([row.unless for row in self.switched if row.unless])
+        self._cost = self._checked([model.cost])
+
+    def _checked(self, forms: list[Form]) -> Rows:
+        cleaned = self.model.builder.cleaned
+        if not self.model.builder.is_rational:
+            forms = [
+                Form(cleaned(form.constant), {one: value for one, value in form.terms.items() if cleaned(value)})
+                for form in forms
+            ]
+        rows = Rows.of(forms)
+        sizes = np.abs(np.concatenate([rows.value, rows.constant[rows.exact_constant != ZERO]]))
+        if not ((sizes > SMALLEST) & (sizes < LARGEST)).all():
+            raise NotLinear
+        return rows
+
+    def program(self, ceiling: float, check: Callable[[], None]) -> Program:
+        """For the plans that cost at most the ceiling. Raises `Contradiction` if there are none."""
+        program = self.assembled(self.lower, self.upper)
+        for _ in range(ROUNDS):
+            narrower = program.tightened(ceiling, check)
+            is_same = (narrower.lower == program.lower).all() and (narrower.upper == program.upper).all()
+            if is_same or not program.integer.any():
+                return narrower
+            program = self.assembled(narrower.lower, narrower.upper)
+        return program
+
+    def assembled(self, lower: Floats, upper: Floats, margins: Floats | None = None) -> Program:
+        """On a box. With `margins`, each row must hold by so much where it is on, and plans may be lost."""
+        if (lower > upper).any():
+            raise Contradiction
+        builder, rows = self.model.builder, [*self.plain, *self.switched]
+        whole = np.array([column.whole for column in builder.columns], bool)
+        is_open = self._otherwise.lowest(lower, upper) < -LARGEST
+        forms = [
+            row.form if is_left_out else _with_big_m(row, lower, upper)
+            for row, is_left_out in zip(self.switched, is_open, strict=True)
+        ]
+        matrix = self._clipped(lower, upper, whole) + Rows.of(forms)
+        if margins is not None:
+            matrix = Rows.of(
+                [
+                    matrix.form(index) - (TRUE - (row.unless or Form())) * from_float(margin)
+                    for index, (row, margin) in enumerate(zip(rows, margins, strict=True))
+                ]
+            )
+        return Program(
+            matrix,
+            np.array([row.equality for row in rows], bool),
+            np.array([row.margin for row in rows], int),
+            np.pad(is_open, (len(self.plain), 0)),
+            np.arange(len(self.plain), len(rows)),
+            self._unless,
+            self._cost,
+            lower,
+            upper,
+            np.array([column.integer for column in builder.columns], bool),
+            whole,
+            np.array(builder.squares, np.intp).reshape(-1, 2).T,
+            builder.is_rational,
+        )
+
+    def _clipped(self, lower: Floats, upper: Floats, whole: Flags) -> Rows:
+        """The user's own big-Ms: a binary need not move a row by more than the row can be missed."""
+        rows, is_binary = self._plain_rows, whole & (upper - lower == 1)
+        is_large = is_binary[rows.column] & (np.abs(rows.value) > -1.001 * rows.lowest(lower, upper)[rows.row])
+        chosen = [index for index in np.unique(rows.row[is_large]).tolist() if not self.plain[index].equality]
+        if not chosen:
+            return rows
+        entries, constants = rows.exact.copy(), rows.exact_constant.copy()
+        values, nearest = rows.value.copy(), rows.constant.copy()
+        for index in chosen:
+            depth = max(-_least(rows.form(index), lower, upper), ZERO)
+            for place in range(rows.starts[index], rows.starts[index + 1]):
+                column, old = rows.column[place], entries[place]
+                if depth and is_binary[column] and abs(old) > depth:
+                    entries[place] = depth if old > 0 else -depth
+                    constants[index] += (old - entries[place]) * from_float((lower if old > 0 else upper)[column])
+                    values[place], nearest[index] = float(entries[place]), float(constants[index])
+        return Rows(rows.row, rows.column, entries, constants, values, nearest)
+
+
+def _least(form: Form, lower: Floats, upper: Floats) -> Rational:
+    """On a box that bounds it."""
+    ends: list[End] = [from_float((lower if value > 0 else upper)[column]) for column, value in form.terms.items()]
+    return sum((value * end for value, end in zip(form.terms.values(), ends, strict=True)), form.constant)
+
+
+def _with_big_m(row: Row, lower: Floats, upper: Floats) -> Form:
+    assert row.unless is not None
+    return row.form - row.unless * _least(row.otherwise or row.form, lower, upper)

@@ -1,0 +1,88 @@
+"""Outer approximation of the squares: q >= z^2 implies q >= 2 a z - a^2 for every a.
+
+Where a binary y at 0 pins z to z0, the perspective cut q >= 2 a z - a^2 + (a - z0)^2 (1 - y) is valid too, and far
+stronger where y is fractional (Frangioni and Gentile, 2006; citation unconfirmed).
+"""
+
+import numpy as np
+
+from momentsdp.arrays import Floats
+from momentsdp.linear.forms import ONE, Form, Rational, from_float, unit
+from momentsdp.linear.program import Program
+
+EVEN_POINTS = 5
+# Around a good point the tangents lie at distances that grow by this factor, from a share of the range.
+GROWTH, NEAREST = 3.0, 1 / 300
+# A tangent this close to another, as a share of the range, adds nothing that a solver could see.
+SAME = 1e-6
+
+
+def _tangent(square: int, root: int, place: Rational) -> Form:
+    return Form(place**2, {square: ONE, root: -2 * place} if place else {square: ONE})
+
+
+def tangents_at(program: Program, point: Floats) -> list[Form]:
+    return [_tangent(square, root, from_float(point[root])) for square, root in program.squares.T.tolist()]
+
+
+def with_true_squares(program: Program, point: Floats) -> Floats:
+    point = point.copy()
+    point[program.squares[0]] = point[program.squares[1]] ** 2
+    return point
+
+
+class Tangents:
+    """The places at which each square has a tangent."""
+
+    def __init__(self, count: int) -> None:
+        self.places: list[list[float]] = [[] for _ in range(count)]
+
+    def add(self, program: Program, point: Floats, reach: Floats, spread: bool = False) -> None:
+        """At a point, and with `spread` all around it. `reach` is how far each column may move."""
+        steps = np.zeros(1)
+        if spread:
+            distances = NEAREST * GROWTH ** np.arange(np.log(1 / NEAREST) // np.log(GROWTH) + 1)
+            steps = np.concatenate([steps, distances, -distances])
+        for known, root in zip(self.places, program.squares[1], strict=True):
+            for step in steps:
+                place = np.clip(point[root] + step * reach[root], program.lower[root], program.upper[root])
+                self._add(program, known, root, place, max(SAME, abs(step) / 2) * reach[root])
+
+    def cover(self, program: Program) -> None:
+        """Evenly over each finite range."""
+        for known, root in zip(self.places, program.squares[1], strict=True):
+            low, high = program.lower[root], program.upper[root]
+            for place in np.linspace(low, high, EVEN_POINTS) if high - low < 1e15 else ():
+                self._add(program, known, root, place, (high - low) / (2 * EVEN_POINTS))
+
+    def _add(self, program: Program, known: list[float], root: int, place: float, apart: float) -> None:
+        for one in {np.floor(place), np.ceil(place)} if program.whole[root] else (place,):
+            if all(abs(one - other) > (0.5 if program.whole[root] else apart) for other in known):
+                known.append(float(one))
+
+    def forms(self, program: Program) -> list[Form]:
+        pins, cuts = _pins(program), []
+        for known, (square, root) in zip(self.places, program.squares.T.tolist(), strict=True):
+            low, high = program.lower[root], program.upper[root]
+            for place in map(from_float, sorted({min(max(one, low), high) for one in known})):
+                cut = _tangent(square, root, place)
+                if root in pins:
+                    is_off, value = pins[root]
+                    cut -= is_off * (place - value) ** 2
+                cuts.append(cut)
+        return cuts
+
+
+def _pins(program: Program) -> dict[int, tuple[Form, Rational]]:
+    """For some roots, a binary form and the end of its range that the root takes where that form is 1."""
+    rows, lower, upper = program.rows, program.lower, program.upper
+    is_binary, is_root = program.whole & (upper - lower == 1), np.isin(np.arange(len(lower)), program.squares[1])
+    is_pair = (np.diff(rows.starts) == 2) & (rows.summed(is_root[rows.column]) == 1) & ~program.is_open
+    pins = {}
+    for row in np.flatnonzero(is_pair & (rows.summed((is_binary & ~is_root)[rows.column]) == 1)).tolist():
+        form = rows.form(row)
+        (switch, pull), (root, slope) = sorted(form.terms.items(), key=lambda term: is_root[term[0]])
+        end, off = from_float((upper if slope > 0 else lower)[root]), from_float((lower if pull > 0 else upper)[switch])
+        if end is not None and form.constant + pull * off + slope * end <= 0:
+            pins[root] = (unit(switch) - off) * (-1 if pull > 0 else 1) + 1, end
+    return pins

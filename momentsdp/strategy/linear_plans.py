@@ -1,0 +1,148 @@
+"""Between the points of a rewritten problem and plans that pass the exact replay."""
+
+import math
+
+import numpy as np
+
+from momentsdp.arithmetic.kernel import Kernel
+from momentsdp.arrays import Floats
+from momentsdp.linear.builder import BOTH
+from momentsdp.linear.convex import best_point, refined
+from momentsdp.linear.forms import Form
+from momentsdp.linear.program import Program
+from momentsdp.linear.rewriting import Rewritten
+from momentsdp.linear.rows import Rows
+from momentsdp.linear.tangents import with_true_squares
+from momentsdp.model.statement import FiniteSets
+from momentsdp.stages.problem import stages_by_set
+from momentsdp.stages.replay import Trajectory
+from momentsdp.strategy.run import Run
+
+# Distances from the edges of tests and from strict inequalities, tried in turn, as shares of a row's scale.
+MARGINS = ((0.0, 0.0), (0.0, 1e-8), (1e-8, 1e-8), (0.0, 1e-6), (1e-6, 1e-6), (1e-4, 1e-4))
+# The boxes in which a point that misses the replay's tolerance is solved for again, as shares of each column's scale.
+RADII = (1e-6, 1e-3)
+# A control this close to a short decimal, as a share of its size, is probably that decimal.
+DIGITS = 13
+# A plan is what its point promised if it costs at most this share more.
+FAITHFUL = 1e-9
+
+
+class Planner:
+    """`point` is the best one that has given a plan, and `cost` that plan's."""
+
+    def __init__(self, run: Run, model: Rewritten) -> None:
+        self.run, self.model, problem = run, model, run.problem
+        self.point: Floats | None = None
+        self.cost = math.inf
+        self._tried: dict[bytes, Floats | None] = {}
+        stages, columns = problem.horizon + 1, model.builder.columns
+        forms = [form for name in problem.names for form in (model.values.get(name, []) + [Form()] * stages)[:stages]]
+        self._values = Rows.of(forms)
+        is_true = [all(columns[one].is_direct or columns[one].needs == BOTH for one in form.terms) for form in forms]
+        self._is_true = np.reshape(is_true, (-1, stages))[: problem.state_count]
+        self._is_true[[state.name not in model.values for state in problem.states]] = False
+
+    def polish(self, program: Program, point: Floats) -> Floats | None:
+        """Submit the best plan with this point's integers, and return its point."""
+        fixed = program.fixed_at(point)
+        key = fixed.lower[program.integer].tobytes()
+        if key not in self._tried:
+            self._tried[key] = self._polish(fixed, point)
+        return self._tried[key]
+
+    def _polish(self, fixed: Program, start: Floats) -> Floats | None:
+        run = self.run
+        if run.problem.has_finite_controls_only:
+            point = with_true_squares(fixed, np.clip(start, fixed.lower, fixed.upper))
+            self.gives_plan(fixed, point)
+            return point
+        first = None
+        for margins in MARGINS if (fixed.margin * fixed.is_on).any() else MARGINS[:1]:
+            point = best_point(fixed, run.clock, start, margins)
+            first = point if first is None else first
+            if point is not None and self.offer(fixed, point, margins):
+                return point
+            if first is None:
+                # The point may keep rows that it switched on needlessly; the replay goes by its controls alone.
+                self.gives_plan(fixed, start)
+                break
+        return first
+
+    def offer(self, fixed: Program, point: Floats, margins: tuple[float, float] = MARGINS[0]) -> bool:
+        """Submit a point whose integers are fixed. Says whether a plan at its cost is known."""
+        if fixed.cost.at(point)[0] >= self.run.cost and self.cost <= self.run.cost:
+            return True
+        if self.gives_plan(fixed, point):
+            return True
+        closer = (refined(fixed, point, radius, self.run.clock, margins) for radius in RADII)
+        return any(one is not None and self.gives_plan(fixed, one) for one in closer)
+
+    def gives_plan(self, program: Program, point: Floats) -> bool:
+        """Submit the point as it is. Says whether its plan is feasible, and as cheap as the point."""
+        problem, promised = self.run.problem, float(program.cost.at(point)[0])
+        values = self._values.exactly_at(point).reshape(len(problem.names), -1)
+        sizes = np.abs(values).max(axis=1, keepdims=True)
+        with np.errstate(all="ignore"):
+            powers = 10.0 ** np.clip(
+                DIGITS - np.ceil(np.log10(np.minimum(sizes, np.ptp(values, axis=1)[:, None] + 1))), 0, 22
+            )
+        for columns in (np.where(sizes * powers < 2.0**52, np.rint(values * powers) / powers, values), values):
+            self.run.clock.check()
+            controls = self._on_members(columns[problem.state_count :, :-1])
+            plan = self.run.submit(controls, self._states(columns[: problem.state_count], controls))
+            if plan and plan.cost < self.cost:
+                self.point, self.cost = with_true_squares(program, point), plan.cost
+            if plan and plan.cost <= promised + FAITHFUL * max(
+                self.run.yardstick.size(plan.cost, -math.inf), 1e-6 * abs(promised)
+            ):
+                return True
+            if (columns == values).all():
+                break
+        return False
+
+    def _on_members(self, controls: Floats) -> Floats:
+        problem, controls = self.run.problem, controls.copy()
+        for control in problem.controls:
+            if isinstance(control.domain, FiniteSets):
+                rows = np.array(problem.columns_of(control)) - problem.state_count
+                for which, stages in stages_by_set(control.domain):
+                    members, place = control.domain.sets[which], np.ix_(rows, stages)
+                    picks = [np.abs(members - wanted).sum(axis=1).argmin() for wanted in controls[place].T]
+                    controls[place] = members[picks].T
+        return controls
+
+    def _states(self, states: Floats, controls: Floats) -> Floats:
+        """Those that the program only bounds on one side follow from the others."""
+        problem, states = self.run.problem, states.copy()
+        if problem.has_finite_controls_only or self._is_true.all():
+            return states
+        step = Kernel([state.next.expr for state in problem.states])
+        states[:, 0] = problem.initial
+        for stage in range(problem.horizon):
+            with np.errstate(all="ignore"):
+                following = step(problem.values(stage, [*states[:, stage], *controls[:, stage]]))
+            states[:, stage + 1] = np.where(self._is_true[:, stage + 1], states[:, stage + 1], following)
+        return states
+
+    def following(self, program: Program, plan: Trajectory) -> Program:
+        """With the integer columns of the controls as a plan has them."""
+        problem, wanted = self.run.problem, {}
+        for control in problem.controls:
+            chosen = plan.controls[np.array(problem.columns_of(control)) - problem.state_count].T.tolist()
+            for stage, member in enumerate(map(tuple, chosen)):
+                listed = self.model.indicators.get((control.name, stage))
+                pairs = (
+                    [(form, key == member) for key, form in listed.items()]
+                    if listed
+                    else [(self.model.values[control.name][stage], member[0])]
+                )
+                for form, value in pairs:
+                    for column, factor in form.terms.items():
+                        wanted[column] = (value - float(form.constant)) / float(factor)
+        columns = np.array([column for column in wanted if program.integer[column]], np.intp)
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[columns] = upper[columns] = np.clip(
+            np.rint([wanted[one] for one in columns]), lower[columns], upper[columns]
+        )
+        return program.within(lower, upper)

@@ -1,0 +1,203 @@
+"""Search a rewritten problem: its relaxation, then HiGHS's branch and cut, then a certified tree of our own.
+
+HiGHS sees each square through its tangents, so it solves a relaxation; every search adds tangents for the next.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from momentsdp.arrays import Floats
+from momentsdp.backends.milp import BranchAndCut
+from momentsdp.linear.builder import STRICT, Contradiction
+from momentsdp.linear.program import Assembler, Program
+from momentsdp.linear.rewriting import Rewritten
+from momentsdp.linear.scaling import Scaled, conditioned, scaled
+from momentsdp.linear.tangents import Tangents, with_true_squares
+from momentsdp.search.choices import can_list
+from momentsdp.strategy.linear_plans import Planner
+from momentsdp.strategy.linear_tree import Tree, cost_size, loose_ceiling
+from momentsdp.strategy.run import Run
+from momentsdp.strategy.step import Work
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # How long one piece of work waits for HiGHS.
+    slice: float = 0.05
+    # The share of the allowed gap that HiGHS may leave; tangents and polishing need the rest.
+    gap_share: float = 0.5
+    # Before there is a plan, and while tangents are few, a search stops at this gap.
+    first_gap: float = 2e-3
+    # A search for plans alone keeps this far from the edges of tests, and closes each open range at so many scales.
+    margin: float = 1e-5
+    reaches: tuple[float, ...] = (1e2, 1e4)
+    # Completing another step's plan may take this long.
+    completing: float = 1.0
+    # Once HiGHS has closed the gap, our own tree may try so many nodes, and so many matrix entries in all.
+    most_nodes: int = 40
+    most_entries: int = 20_000
+    # When HiGHS has nothing more to give, a node counts as this many times its seconds, to let the other steps in.
+    patience: float = 50.0
+
+
+TUNING = Tuning()
+
+
+class LinearSearch:
+    def __init__(self, run: Run, model: Rewritten) -> None:
+        self.run, self.assembler, self.planner = run, Assembler(model), Planner(run, model)
+        self.tree, self.tangents = Tree(run, self.planner), Tangents(len(model.builder.squares))
+        self._ceiling, self._followed = math.inf, math.inf
+        self._program: Program | None = None
+
+    @property
+    def program(self) -> Program:
+        """Under the best plan's cost."""
+        if self._program is None or self.run.cost < self._ceiling:
+            self._ceiling = self.run.cost
+            with self.run.clock.phase("compile"):
+                self._program = self.assembler.program(loose_ceiling(self.run), self.run.clock.check)
+        return self._program
+
+    def work(self) -> Work:
+        run, tree = self.run, self.tree
+        tree.grow(self.program)
+        if tree.is_done:
+            return
+        claims_none = yield from self._rounds()
+        run.owed.add("linear")
+        try:
+            for _ in range(min(TUNING.most_nodes, TUNING.most_entries // (len(self.program.rows.row) + 1))):
+                if not tree.is_done and (run.proof == "milp" or not run.is_closed):
+                    yield 0.0
+                    tree.grow(self.program)
+        finally:
+            run.owed.discard("linear")
+        if claims_none and not run.best:
+            run.raise_bound(math.inf, "milp")
+        spent = 0.0
+        while not tree.is_done and run.seconds_left > 0:
+            yield TUNING.patience * spent * (not can_list(run.problem))
+            began = run.clock.elapsed
+            tree.grow(self.program)
+            spent += run.clock.elapsed - began
+
+    def _rounds(self) -> Generator[float, None, bool]:
+        """Says whether HiGHS, on numbers that suit it, finds no plan."""
+        run, reaches = self.run, list(TUNING.reaches)
+        self.tangents.cover(self.program)
+        if self.tree.root.point is not None:
+            self._add_tangents(self.tree.root.point, spread=True)
+        gap = TUNING.first_gap if self.program.squares.size else 0.0
+        while not run.is_closed and run.seconds_left > 0:
+            yield 0.0
+            self._follow()
+            cost, places = run.cost, sum(map(len, self.tangents.places))
+            program = self.program
+            view, is_reliable = conditioned(self._view(program))
+            status = yield from self._search(program, view, is_reliable, gap)
+            if status == "kInfeasible" and is_reliable and not run.best:
+                status = yield from self._search(program, view, False, gap, presolve="off")
+                if status == "kInfeasible":
+                    return True
+            if self.planner.point is not None:
+                self._add_tangents(self.planner.point, spread=True)
+            if run.cost < cost or gap or places < sum(map(len, self.tangents.places)):
+                gap = 0.0
+            elif reaches and not run.is_closed:
+                yield from self._search_for_plans(reaches.pop(0))
+                reaches = reaches if program.is_open.any() else []
+            else:
+                break
+        return False
+
+    def _view(self, program: Program) -> Scaled:
+        outer = program.with_rows(self.tangents.forms(program))
+        near = self.planner.point
+        # Only a column without a range to go by is centred on the plan: HiGHS does best on the model's own zeros.
+        near = None if near is None else np.where(np.abs(near) > 1e6, near, 0)
+        return scaled(outer, near, cost_size(self.run), integer=True)
+
+    def _add_tangents(self, point: Floats, spread: bool = False) -> None:
+        program = self.program
+        if program.squares.size:
+            width = program.upper - program.lower
+            reach = np.where(width < 1e15, width, np.maximum(np.abs(point), scaled(program, point).sizes))
+            self.tangents.add(program, point, reach, spread)
+
+    def _search(
+        self, program: Program, view: Scaled, is_reliable: bool, gap: float = 0.0, **settings: str
+    ) -> Generator[float, None, str | None]:
+        """One run of HiGHS. It is cut short when a first plan promises better numbers for the next."""
+        run, known = self.run, self.planner.point
+        start = None if known is None else view.solution(with_true_squares(program, known))
+        gap = max(gap, TUNING.gap_share * run.options.gap)
+        if run.best:
+            limits = {"mip_rel_gap": 0.0, "mip_abs_gap": gap * cost_size(run) * view.cost_weight}
+        else:
+            limits = {"mip_rel_gap": gap / 10 if view.offset else gap}
+        wants_plan = not run.best and (not is_reliable or program.is_open.any())
+        with BranchAndCut(view.linear, start, run.seconds_left, **limits, **settings) as search:
+            while True:
+                status = search.status
+                with run.clock.phase("solve"):
+                    found = search.solutions(0.0 if status else TUNING.slice)
+                for point in map(view.point, found[::-1]):
+                    self._add_tangents(point)
+                    if (polished := self.planner.polish(program, point)) is not None:
+                        self._add_tangents(polished)
+                        break
+                if is_reliable and status in (None, "kOptimal", "kTimeLimit") and (run.best or status):
+                    self._take_bound(view.bound(search.bound))
+                if status or run.is_closed or run.seconds_left <= 0 or (wants_plan and run.best):
+                    return status
+                if run.options.threads == 1:
+                    search.pause()
+                yield TUNING.slice
+
+    def _take_bound(self, bound: float) -> None:
+        """One above a known plan shows that HiGHS has gone wrong."""
+        run = self.run
+        if bound <= run.cost + 1e-7 * cost_size(run):
+            run.raise_bound(bound, "milp")
+
+    def _search_for_plans(self, reach: float) -> Work:
+        """With margins on the strict inequalities, and with made-up ends on the open ranges."""
+        program = self.program
+        view = scaled(program, self.planner.point)
+        room = reach * np.maximum(view.sizes, np.abs(view.centre)) * 16
+        lower, upper = np.maximum(program.lower, view.centre - room), np.minimum(program.upper, view.centre + room)
+        lower, upper = np.where(program.whole, np.floor(lower), lower), np.where(program.whole, np.ceil(upper), upper)
+        try:
+            plain = scaled(self.assembler.assembled(lower, upper))
+            margins = np.zeros(len(program.rows))
+            margins[plain.rows] = TUNING.margin / plain.weight
+            view = self._view(self.assembler.assembled(lower, upper, margins * (program.margin == STRICT)))
+        except Contradiction:
+            return
+        yield from self._search(program, view, False)
+
+    def _follow(self) -> None:
+        """Find the point of a plan that another step has found, and polish it."""
+        run, planner = self.run, self.planner
+        if run.best is None or run.cost >= min(planner.cost, self._followed):
+            return
+        self._followed, program = run.cost, self.program
+        try:
+            held = planner.following(program, run.best).tightened(math.inf, run.clock.check)
+            view = self._view(held)
+        except Contradiction:
+            return
+        found = [np.zeros(0)]
+        if len(view.columns):
+            with BranchAndCut(view.linear, None, min(TUNING.completing, run.seconds_left)) as search:
+                found = []
+                while search.status is None:
+                    run.clock.check()
+                    found += search.solutions(TUNING.slice)
+                found += search.solutions(0.0)
+        if found:
+            planner.polish(program, view.point(found[-1]))
