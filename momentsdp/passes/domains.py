@@ -65,7 +65,7 @@ def listed_domain(declaration: Declaration, stages: int, scope: Scope) -> Finite
     written = written_with(key, [np.array(list(plain), float)], {}, list(constants.values()))
     sets = [np.array(members, float) + 0.0 for members in positions]
     if "angle" in declaration.flags:
-        sets = [_distinct_angles(members[:, 0], written)[:, None] for members in sets]
+        sets = [distinct_angles(members[:, 0], written)[:, None] for members in sets]
     return FiniteSets([_sorted_set(members) for members in sets], np.resize(np.array(index, np.intp), stages), written)
 
 
@@ -78,7 +78,7 @@ def _are_same_angle(first: Node, second: Node) -> bool:
     return whole_value((first - second) / (2 * PI)) is not None
 
 
-def _distinct_angles(angles: Floats, written: Mapping[float, Node]) -> Floats:
+def distinct_angles(angles: Floats, written: Mapping[float, Node]) -> Floats:
     """Of angles that differ by whole turns, the first. Two rationals never do, since pi is irrational."""
     meaning = Numbers(angles, written).meaning
     kept = np.ones(len(angles), bool)

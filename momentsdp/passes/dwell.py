@@ -15,8 +15,8 @@ from momentsdp.arithmetic.nodes import ONE, STAGE, ZERO, Node, call, compare, ma
 from momentsdp.errors import ModelError
 from momentsdp.language.constants import nearest
 from momentsdp.model.scope import previous_name
-from momentsdp.model.statement import HELPER_MARK, Constraint, Dwell, FiniteSets, Formula, State, Statement, Variable
-from momentsdp.passes.domains import as_member, member_node
+from momentsdp.model.statement import HELPER_MARK, Constraint, Dwell, FiniteSets, Formula, State, Statement
+from momentsdp.passes.domains import as_member, distinct_angles, member_node
 from momentsdp.passes.draft import Draft, Switching
 from momentsdp.passes.memory import memory_state, with_memory
 
@@ -105,9 +105,21 @@ class _Counting:
     def _switch(self) -> Node:
         switch = ZERO
         for name in reversed(self.control.names):
-            differs = _differs(self.control, variable(name), variable(previous_name(name, 1)))
+            differs = self._differs(variable(name), variable(previous_name(name, 1)))
             switch = differs if switch is ZERO else where(differs, ONE, switch)
         return switch if self.has_history else where(compare(STAGE, ">", 0), switch, ZERO)
+
+    def _differs(self, now: Node, before: Node) -> Node:
+        """Two stages' sets may write one angle in two ways. Then the test is half the least gap, which floats decide."""
+        domain = self.control.domain
+        if self.control.angle and isinstance(domain, FiniteSets):
+            last = self.history[-1][0]
+            angles = np.unique([*self.values, nearest(last)])
+            distinct = np.sort(distinct_angles(angles, {**domain.written, nearest(last): last}) % math.tau)
+            if len(distinct) < len(angles):
+                gap = np.diff(distinct, append=distinct[0] + math.tau).min()
+                return compare(abs(call("sin", (now - before) / 2)), ">", math.sin(gap / 4) / 2)
+        return compare(now, "!=", before)
 
     def _add_wait(self, initial: int) -> None:
         (down, down_word), (up, up_word) = self._stay(0), self._stay(1)
@@ -141,9 +153,3 @@ class _Counting:
 
     def _add_constraint(self, word: str, room: Node) -> None:
         self.constraints.append(Constraint(**vars(self._formula(word, room)), equality=False))
-
-
-def _differs(control: Variable, now: Node, before: Node) -> Node:
-    if control.angle and len(getattr(control.domain, "sets", ())) > 1:  # two sets may write one angle in two ways
-        return compare(call("sin", (now - before) / 2), "!=", 0)
-    return compare(now, "!=", before)
