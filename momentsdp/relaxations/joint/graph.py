@@ -34,6 +34,8 @@ TRIED_PER_KEPT = 20
 # Intervals check this many pairs of a stage in any case, and more if that takes no more than so many operations.
 ALWAYS_TRIED = 5000
 MOST_OPERATIONS = 30_000_000
+# A next value that leaves its box by less than this share of its range is not worth a constraint.
+OVERSHOOT = 1e-9
 # Kinks may cut a stage into this many pieces, and into fewer where their moment matrices have more entries than this.
 MOST_CUT_PIECES = 64
 MOST_CUT_ENTRIES = 4000
@@ -283,7 +285,9 @@ class _StageBuilder:
             low[column], high[column] = span
         floor, ceiling = self.box.lower[:count, stage + 1, None], self.box.upper[:count, stage + 1, None]
         real = ~(problem.finite | problem.angle)[:count, None]
-        pieces.overshoots[:] = np.array([low < floor, high > ceiling]) & real
+        with np.errstate(invalid="ignore"):
+            slack = np.nan_to_num(OVERSHOOT * (high - low), posinf=0)
+        pieces.overshoots[:] = np.array([low + slack < floor, high - slack > ceiling]) & real
         ends = np.where(real, np.clip(ends, floor, ceiling), ends)
         for column in np.flatnonzero(problem.finite[:count]).tolist():
             parent, members = self.members(stage + 1, column, *ends[:, column])

@@ -40,11 +40,11 @@ def _in_use(problem: Problem) -> Flags:
         columns(cost.expr, *(one.expr for one in rest))
         for cost, rest in map(problem.cost_and_constraints, (False, True))
     )
-    feeds = np.array([columns(state.next.expr) for state in problem.states]).reshape(-1, len(stage))
+    feeds = np.array([columns(state.next.expr) for state in problem.states], bool).reshape(-1, len(stage))
     # A state's own bounds are constraints on what leads to it.
     declared = problem.declared_box(from_initial=False)
     walled = (np.isfinite(declared.lower) | np.isfinite(declared.upper)).any(axis=1)[: problem.state_count]
-    walled &= [state.next.expr.op != "input" for state in problem.states]
+    walled &= np.array([state.next.expr.op != "input" for state in problem.states], bool)
     used = np.ones((len(stage), problem.horizon + 1), bool)
     used[:, -1] = end
     for t in range(problem.horizon - 1, -1, -1):

@@ -60,12 +60,12 @@ class JointRelaxation(Relaxation):
 
     def certify(self, dual: Floats, ray: bool = False) -> Guide:
         layout, outside = self.layout, -np.inf if self._from_anywhere else np.inf
+        plain = None if ray else NodeGuide(layout, from_ranges(layout, self._lowered), self._start, outside)
+        if plain and len(layout.continuous) == 0:  # that is exact dynamic programming
+            return plain
         with np.errstate(all="ignore"):
             guide = NodeGuide(layout, repair(layout, self._lowered, dual, ray), self._start, outside)
-        if ray or len(layout.continuous) == 0:
-            return guide
-        plain = NodeGuide(layout, from_ranges(layout, self._lowered), self._start, outside)
-        if guide.bound >= plain.bound:
+        if plain is None or guide.bound >= plain.bound:
             return guide
         return plain if guide.bound == -np.inf else BestOf([guide, plain])
 
