@@ -3,7 +3,7 @@
 import pytest
 
 import momentsdp as ms
-from tests.support.helpers import EXPECTED, model_from
+from tests.support.helpers import EXPECTED
 
 
 @pytest.mark.parametrize(("solver", "form"), [("clarabel", "reduced"), ("highs", "diagonal"), ("picos", "reduced")])
@@ -22,7 +22,7 @@ def test_files_pictures_and_text(folder):
     sdp = ms.relax(ms.load("m.toml"))
     sdp.write("a.mat")
     ms.convert("a.mat", "a.dat-s")
-    assert "Hankel" in sdp.explain(latex=True) or "semidefinite" in sdp.explain()
+    assert "12 of size 4" in sdp.explain()
     assert ms.solve(ms.load("m.toml")).plot("a.png").axes
 
 

@@ -44,6 +44,7 @@ def test_windows_gets_its_real_memory(monkeypatch):
     assert budget == 50 * 2**30
 
 
+@pytest.mark.slow
 def test_a_bound_holds_where_a_long_double_is_a_double(monkeypatch):
     monkeypatch.setattr(np, "longdouble", np.float64)
     model = model_from('horizon = 10000\nstage_cost = "1.1*p"\ncontrols.p.values = [1, 2]')

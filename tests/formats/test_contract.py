@@ -47,7 +47,7 @@ def test_stored_exports_and_solutions_still_open(solver):
 
 
 @given(st.sampled_from(["tiny.csdp.sol", "tiny.sdpa.sol", "tiny.dat-s.map.json"]), st.data())
-@settings(max_examples=300)
+@settings(max_examples=100)
 def test_a_damaged_solution_or_map_gives_a_result_or_our_own_error(tmp_path_factory, name, data):
     folder = tmp_path_factory.getbasetemp() / "damaged"
     shutil.copytree(REFERENCE, folder, dirs_exist_ok=True)

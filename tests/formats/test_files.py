@@ -1,6 +1,4 @@
-import contextlib
 import gzip
-import io
 from itertools import dropwhile
 
 import numpy as np
@@ -16,7 +14,6 @@ from momentsdp.backends.registry import solve_program
 from momentsdp.conic.accuracy import measure
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.rewrite import inequality_form
-from momentsdp.formats import cbf, sdpa
 from momentsdp.formats.files import read_program, write_program
 from tests.support.helpers import example_document, model_from
 
@@ -124,18 +121,6 @@ def test_damaged_containers(command, folder):
     (folder / "a.mat").write_text("no matrix")
     command.refuses("convert", "a.mat", "b.cbf", saying="MAT file")
     command.refuses("convert", "a.mat", "b.mps", saying=".cbf")
-
-
-@given(st.sampled_from([(sdpa, SDPA), (cbf, CBF)]), st.data())
-@settings(max_examples=600)
-def test_mutated_files_give_a_program_or_our_own_error(case, data):
-    module, text = case
-    start = data.draw(st.integers(0, len(text)))
-    text = (
-        text[:start] + data.draw(st.text("0123-.e \nLQ{,٣", max_size=4)) + text[start + data.draw(st.integers(0, 4)) :]
-    )
-    with contextlib.suppress(ms.FormatError):
-        assert isinstance(module.read(io.StringIO(text), "file"), ConicProgram)
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)

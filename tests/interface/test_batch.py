@@ -98,13 +98,13 @@ def test_options_that_change_the_answer_make_another_job_and_threads_do_not(fold
 
 
 def test_a_count_of_ties_with_thousands_of_digits(folder):
-    model, seen = model_from("horizon = 2200\ncontrols.p = { integer = true, min = 0, max = 99 }"), []
+    model, seen = model_from("horizon = 1450\ncontrols.p = { integer = true, min = 0, max = 999 }"), []
     with ThreadPoolExecutor(1) as pool:
         for _ in range(2):
             [record] = ms.batch(
                 model, output="r.jsonl", executor=pool, on_result=seen.append, all_plans=True, max_plans=1
             )
-            assert record["plan_count"] - 100**2200 == 0
+            assert record["plan_count"] - 1000**1450 == 0
     assert len(seen) == 1
 
 

@@ -114,7 +114,7 @@ def test_values_that_are_set(setting, value):
 
 def test_vectors_and_matrices_are_set(command, folder):
     (folder / "m.toml").write_text(
-        'horizon = 1\nstage_cost = "p"\nterminal_cost = "x[0] + 10*x[1]"\nparameters.A = [[1, 0], [0, 1]]\n'
+        'horizon = 1\nstage_cost = "p"\nterminal_cost = "x[0] + 10*x[1]"\ntables.A = [[1, 0], [0, 1]]\n'
         'controls.p.values = [0, 1]\nstates.x = { size = 2, initial = [1, 1], next = "A @ x" }\n'
     )
     assert command.json("solve", "m.toml")["objective"] == 11
