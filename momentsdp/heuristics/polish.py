@@ -1,18 +1,14 @@
-"""Hold a plan's finite decisions and improve its continuous controls locally."""
+"""Hold a plan's finite decisions and improve a few continuous controls, without loading CasADi."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from momentsdp.arithmetic.floats import FLOATS
-from momentsdp.arithmetic.program import program_of
 from momentsdp.arrays import Floats
 from momentsdp.heuristics.local import Evaluation, LocalProblem
-from momentsdp.model.statement import Interval
+from momentsdp.heuristics.rollout import Simulator
 from momentsdp.relaxations.scaling import scale
 from momentsdp.resources import Clock
-from momentsdp.stages.members import settle_on_set
 from momentsdp.stages.problem import Box, Problem
 from momentsdp.stages.replay import clipped
 
@@ -37,7 +33,7 @@ class Polisher:
         first: int = 0,
         closing: Callable[[Floats], Floats] | None = None,
     ) -> None:
-        self.problem, self.clock, self.closing = problem, clock, closing
+        self.problem, self.simulator, self.closing = problem, Simulator(problem, clock), closing
         self.state = problem.initial if state is None else state
         self.stages = range(first, first + controls.shape[1])
         columns = problem.control_columns
@@ -77,40 +73,10 @@ class Polisher:
         return clipped(self.problem, controls) if self.closing is None else controls
 
     def _simulate(self, points: Floats) -> Evaluation:
-        self.clock.check()
-        problem, count = self.problem, points.shape[1]
-        controls = np.repeat(self.controls[..., None], count, axis=2)
+        controls = np.repeat(self.controls[..., None], points.shape[1], axis=2)
         controls[self.free] = self.origin[:, None] + self.radius[:, None] * points
-        rows: dict[bool, list[Any]] = {False: [], True: []}
-
-        def charge(stage: int, columns: list[Any], terminal: bool) -> tuple[Any, list[Any]]:
-            cost, constraints = problem.cost_and_constraints(terminal)
-            movable = [one for one in constraints if problem.unknowns.occur_in(one.expr)]
-            formulas = [cost, *movable, *(state.next for state in problem.states if not terminal)]
-            found = program_of(tuple(one.expr for one in formulas)).run(FLOATS, problem.values(stage, columns))
-            for constraint, value in zip(movable, found[1:], strict=False):
-                rows[constraint.equality].append(value)
-            return found[0], found[1 + len(movable) :]
-
-        states, total = list(self.state), np.zeros(count)
-        for position, stage in enumerate(self.stages):
-            cost, states = charge(stage, [*states, *controls[:, position]], terminal=False)
-            total += cost
-            for column, state in enumerate(problem.states):
-                if state.finite:
-                    states[column] = settle_on_set(state, stage + 1, states[column])[0]
-                elif isinstance(state.domain, Interval):
-                    for sign, end in ((1, state.domain.lower[stage + 1]), (-1, state.domain.upper[stage + 1])):
-                        rows[False] += [sign * (states[column] - end)] if np.isfinite(end) else []
-        if self.closing is None or self.stages.stop == problem.horizon:
-            total += charge(problem.horizon, states, terminal=True)[0]
-        else:
-            total += self.closing(_stacked(states, count))
-        return Evaluation(np.nan_to_num(total, nan=1e300), _stacked(rows[False], count), _stacked(rows[True], count))
-
-
-def _stacked(rows: list[Any], count: int) -> Floats:
-    stacked = np.empty((len(rows), count))
-    for target, row in zip(stacked, rows, strict=True):
-        target[:] = row
-    return stacked
+        found = self.simulator.run(controls, self.state, self.stages.start)
+        cost = found.cost
+        if self.closing and self.stages.stop < self.problem.horizon:
+            cost = cost + self.closing(found.states[:, -1])
+        return Evaluation(np.nan_to_num(cost, nan=1e300, posinf=1e300), found.inequalities, found.equalities)

@@ -1,12 +1,13 @@
 """Every method of a solve. A new one is a file with a `Step`, and a line here."""
 
-from momentsdp.strategy import branching, bucketing, ladder, milp, searching
+from momentsdp.strategy import branching, bucketing, descending, ladder, milp, searching
 
 STEPS = (
     searching.SWEEP,
     searching.EXACT_SWEEP,
     milp.STEP,
     bucketing.STEP,
+    descending.STEP,
     ladder.STEP,
     branching.STEP,
 )

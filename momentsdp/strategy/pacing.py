@@ -1,0 +1,63 @@
+"""How long a heuristic goes on. It proves nothing, so it yields to the other steps ever more while it finds nothing."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from momentsdp.algebra.degree import Unknowns, degree, is_polynomial
+from momentsdp.stages.problem import Problem
+from momentsdp.strategy.run import Run
+from momentsdp.strategy.step import WAIT, Work
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    grace: float = 1.5  # seconds without a better plan that cost the step none of its share
+    reluctance: float = 2.0  # later fruitless seconds count this much more
+    gain: float = 1e-6  # a smaller share of the cost is no news
+    patience: float = 3.0  # with no time limit, fruitless seconds before it stops; and as many times the fruitful ones
+    seconds_per_decision: float = 0.2  # but a tiny model is soon exhausted, with or without a limit
+    loading: float = 0.1  # what loading CasADi is taken to cost
+    needless_loading: float = 3.0  # the same, where other steps are likely to settle the model at once
+    few_decisions: int = 100  # for a quadratic model to count as such
+
+
+
+TUNING = _Tuning()
+# With finite controls that have no more combinations than this, the sweeps are likely to settle a model.
+FEW_CHOICES = 64
+
+
+def _decisions(problem: Problem) -> int:
+    return problem.horizon * (len(problem.controls) - len(problem.stated.starts)) + len(problem.stated.starts)
+
+
+def loading_seconds(problem: Problem) -> float:
+    """What a step that needs CasADi predicts for its first piece."""
+    if problem.has_finite_controls_only:
+        return TUNING.needless_loading if problem.most_choices <= FEW_CHOICES else TUNING.loading
+    unknowns = Unknowns(frozenset(problem.names))
+    is_easy = _decisions(problem) <= TUNING.few_decisions and all(
+        is_polynomial(one.expr, unknowns) and degree(one.expr, unknowns) <= 2
+        for one in (*problem.formulas, *(state.next for state in problem.states))
+    )
+    return TUNING.needless_loading if is_easy else TUNING.loading
+
+
+def paced(run: Run, pieces: Iterator[None], has_news: Callable[[], bool]) -> Work:
+    """Run the pieces of an endless search. Once it has given up, only news from another step wakes it."""
+    idle = spent = 0.0
+    while True:
+        began, cost = run.clock.elapsed, run.cost
+        with run.clock.phase("search"):
+            if next(pieces, False) is False:
+                return
+        seconds = run.clock.elapsed - began
+        spent += seconds
+        idle = 0.0 if run.best and cost - run.cost > TUNING.gain * abs(run.cost) else idle + seconds
+        patience = TUNING.seconds_per_decision * _decisions(run.problem)
+        if run.options.time_limit is None and run.best:
+            patience = min(patience, TUNING.patience)
+        if idle > max(patience, TUNING.patience * (spent - idle)) or run.seconds_left <= 0:
+            while not has_news() or run.seconds_left <= 0:
+                yield WAIT
+        yield min(seconds, 1.0) + (0.0 if has_news() else TUNING.reluctance * max(idle - TUNING.grace, 0))
