@@ -172,9 +172,9 @@ class SDP:
         problem, relaxation = self._problem, self._relaxation
         limits = Limits(options=options.solver_options or {})
         try:
-            outcome, certified = solve_for_bound(relaxation, self._ceiling, options.solver, clock, limits)
+            outcome, lowest = solve_for_bound(relaxation, self._ceiling, options.solver, clock, limits)
         except TimeUp:
-            outcome, certified = Outcome(Status.FAILED, options.solver, message="The time limit was reached."), None
+            outcome, lowest = Outcome(Status.FAILED, options.solver, message="The time limit was reached."), -np.inf
         means = weights = supports = None
         if outcome.x is not None:
             moments = relaxation.moments(outcome.x)
@@ -182,7 +182,7 @@ class SDP:
             weights, supports = named_weights(problem, moments.weights)
         phases = {**clock.seconds(), "compile": self._compile_seconds}
         phases["total"] = sum(seconds for phase, seconds in phases.items() if phase != "total")
-        value, certified = map(problem.in_model_sense, (outcome.value, certified))
+        value, certified = map(problem.in_model_sense, (outcome.value, lowest))
         solved = self.kind, self.order, self.form, outcome.solver, phases, outcome.message
         largest_block = int(self._program.blocks.max(initial=1))
         return BoundResult(outcome.status, *solved, value, certified, means, weights, supports, largest_block)

@@ -34,12 +34,12 @@ class Outcome:
     x: Floats | None = None
     guide: Guide | None = None
     message: str = ""
-    uncertified: ConicSolution | None = None
-    """The solver's answer, where it gave no bound."""
+    inaccurate: ConicSolution | None = None
+    """The solver's answer, where the certificate fell short of its value."""
 
     def judged_by(self, relaxation: Relaxation) -> "Outcome":
         """Try again for a certificate, with a relaxation of the same program that knows narrower ranges."""
-        return self if self.uncertified is None else judge(relaxation, self.uncertified)
+        return self if self.inaccurate is None else judge(relaxation, self.inaccurate)
 
     @property
     def certified(self) -> float | None:
@@ -114,4 +114,4 @@ def _judge_answer(relaxation: Relaxation, solution: ConicSolution) -> Outcome:
         return Outcome(Status.OPTIMAL, solution.solver, accuracy.value, x, guide)
     misses = f"is off by up to {error:.1e}, and infeasible by {infeasibility:.1e}"
     message = f"The answer of {solution.solver}{said} {misses}. {hint}"
-    return Outcome(Status.INACCURATE, solution.solver, accuracy.value, x, guide, message)
+    return Outcome(Status.INACCURATE, solution.solver, accuracy.value, x, guide, message, solution)

@@ -6,6 +6,7 @@ The relaxations are imported where they are needed: they load SciPy, which a sol
 import math
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from momentsdp.errors import InputWarning, MomentSDPError
@@ -14,6 +15,7 @@ from momentsdp.relaxations.base import Moments, Relaxation
 from momentsdp.relaxations.scaling import is_well_bounded
 from momentsdp.resources import Clock, TimeUp
 from momentsdp.stages.envelope import NoPlan, find_envelope, reach_of
+from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Box, Problem
 from momentsdp.status import Status
 from momentsdp.strategy.first_plan import first_plan
@@ -29,6 +31,8 @@ SECOND_ORDER_SECONDS = 10
 SLOW_SECONDS = 60
 # A ceiling lies this share above its plan's cost, since continuous controls are feasible only to a tolerance.
 HEADROOM = 1e-7
+# A joint relaxation is scaled already. Where Clarabel stalls just short of the tolerance, it often gets there so.
+SECOND_TRY = {"equilibrate_enable": False}
 
 
 def warn_of_unused(options: Options) -> None:
@@ -106,26 +110,38 @@ def _joint(problem: Problem, options: Options, clock: Clock, box: Box, exact_lin
 
 def solve_for_bound(
     relaxation: Relaxation, ceiling: float | None, solver: str, clock: Clock, limits: "Limits"
-) -> tuple["Outcome", float | None]:
-    """The outcome of a relaxation that `choose_relaxation` built, and the bound on every plan that it certifies."""
+) -> tuple["Outcome", float]:
+    """The outcome of a relaxation that `choose_relaxation` built, and a certified bound on every plan, or -inf."""
     from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
     from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 
     problem, outcome = relaxation.problem, solve_relaxation(relaxation, solver, clock, limits)
-    if isinstance(relaxation, MarginalRelaxation) and outcome.value is not None and outcome.certified is None:
+    if isinstance(relaxation, MarginalRelaxation) and outcome.value is not None and outcome.status != Status.OPTIMAL:
         # Any ceiling will do: the plans under it get a certificate, and the others cost more than the value.
         with suppress(NoPlan, TimeUp), clock.phase("certify"):
             above = outcome.value + (abs(outcome.value) or 1.0)
             box = find_envelope(problem, clock, reach_of(problem, clock).box, above).box
             outcome, ceiling = outcome.judged_by(relaxation.confined_to(box)), above
+    if _is_worth_a_second_try(relaxation, outcome, limits) and solver == "auto":
+        with suppress(TimeUp):
+            second = solve_relaxation(relaxation, "clarabel", clock, replace(limits, options=SECOND_TRY))
+            is_better = second.guide and outcome.guide and second.guide.bound > outcome.guide.bound
+            outcome = second if second.status == Status.OPTIMAL or is_better else outcome
     if ceiling is not None and outcome.status == Status.INFEASIBLE:
         message = "No plan is cheaper than the one that narrowed the ranges."
         return Outcome(Status.INACCURATE, outcome.solver, message=message), ceiling
-    if outcome.certified is None:
-        return outcome, None
+    certified = -math.inf if outcome.certified is None else outcome.certified
+    if outcome.status in (Status.INACCURATE, Status.FAILED):
+        with suppress(NoPlan, TimeUp):
+            certified = max(certified, StageGuide(reach_of(problem, clock).lowest).bound)
     # Derived bounds can lift the certificate above the relaxation's own optimum; report no more than that.
     value = outcome.value if outcome.status == Status.OPTIMAL else None
-    return outcome, min(one for one in (outcome.certified, ceiling, value) if one is not None)
+    return outcome, min(one for one in (certified, ceiling, value) if one is not None)
+
+
+def _is_worth_a_second_try(relaxation: Relaxation, outcome: "Outcome", limits: "Limits") -> bool:
+    is_near = outcome.status == Status.INACCURATE and outcome.solver == "clarabel" and outcome.certified is not None
+    return is_near and relaxation.kind == "joint" and not limits.options and relaxation.size.seconds < QUICK_SECONDS
 
 
 def quick_moments(problem: Problem) -> Moments | None:

@@ -43,7 +43,7 @@ def _in_use(problem: Problem) -> Flags:
     feeds = np.array([columns(state.next.expr) for state in problem.states], bool).reshape(-1, len(stage))
     # A state's own bounds are constraints on what leads to it.
     declared = problem.declared_box(from_initial=False)
-    walled = (np.isfinite(declared.lower) | np.isfinite(declared.upper)).any(axis=1)[: problem.state_count]
+    walled = np.isfinite([declared.lower, declared.upper])[:, : problem.state_count].any(axis=(0, 2))
     walled &= np.array([state.next.expr.op != "input" for state in problem.states], bool)
     used = np.ones((len(stage), problem.horizon + 1), bool)
     used[:, -1] = end

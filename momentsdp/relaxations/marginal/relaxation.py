@@ -3,59 +3,24 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from momentsdp.arithmetic.chebyshev import two_sum
-from momentsdp.arithmetic.nodes import Node
 from momentsdp.arrays import Floats, Ints
 from momentsdp.conic.program import ConicProgram, triangle_size
 from momentsdp.model.statement import State
 from momentsdp.relaxations.assembly import Assembly, Cone, Rows
-from momentsdp.relaxations.base import EPSILON, RAY_MARGIN, Moments, Relaxation, Size, Weights
+from momentsdp.relaxations.base import EPSILON, Moments, Relaxation, Size, Weights
+from momentsdp.relaxations.marginal.certificate import Lagrangian
 from momentsdp.relaxations.marginal.forms import CONSTANT
-from momentsdp.relaxations.marginal.slots import RangeSlot, SetSlot, Slot, Table
+from momentsdp.relaxations.marginal.slots import RangeSlot, SetSlot, Slot
 from momentsdp.relaxations.marginal.structure import Condition, Expectation, slots_of, structure_of
+from momentsdp.relaxations.marginal.terms import Term, levels_of, terms_of
 from momentsdp.resources import Clock
 from momentsdp.stages.envelope import NoPlan, find_envelope, reach_of
-from momentsdp.stages.guides import Guide, tail_sums
+from momentsdp.stages.guides import Guide
 from momentsdp.stages.problem import Box, Problem
-
-SHRINKS = (1e-12, 1e-9, 1e-7)
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """One variable's part of an expectation, at the stages `part` of a slot. `places` count its rows."""
-
-    slot: Slot
-    part: slice
-    places: Ints
-    table: Table
-
-
-@dataclass(frozen=True, eq=False)
-class Levels:
-    """The sum of the terms' levels in each row, and its error."""
-
-    values: Floats
-    errors: Floats
-
-
-def _levels(terms: Sequence[Term], count: int) -> Levels:
-    values, tails, errors = np.zeros((3, count))
-    for term in terms:
-        rows = (
-            slice(term.places[0], term.places[-1] + 1)
-            if term.places[-1] - term.places[0] < len(term.places)
-            else term.places
-        )
-        values[rows], lost = two_sum(values[rows], term.table.level)
-        tails[rows] += lost + term.table.tail
-        errors[rows] += term.table.level_error + 2 * EPSILON * (np.abs(lost) + np.abs(tails[rows]))
-    return Levels(values + tails, errors + EPSILON * np.abs(values) * (tails != 0))
 
 
 class MarginalRelaxation(Relaxation):
@@ -116,16 +81,9 @@ class MarginalRelaxation(Relaxation):
         return Size(variables, largest, nonzeros, factor, flops)
 
     def _terms(self, expectation: Expectation) -> Iterator[Term]:
-        for name, expr in expectation.parts.items():
-            for slot in self.slots[name]:
-                part = slice(*np.searchsorted(slot.stages, [expectation.first, expectation.first + expectation.count]))
-                if part.stop > part.start:
-                    self._clock.check()
-                    with np.errstate(all="ignore"):
-                        table = slot.tabulate(self.problem, replace(expectation.formula, expr=expr), part)
-                    if expectation.sign < 0:
-                        table = table._replace(entries=-table.entries, level=-table.level, tail=-table.tail)
-                    yield Term(slot, part, slot.stages[part] - expectation.first, table)
+        for term in terms_of(self.problem, self.slots, expectation):
+            self._clock.check()
+            yield term
 
     @cached_property
     def program(self) -> ConicProgram:  # type: ignore[override]
@@ -186,7 +144,7 @@ class MarginalRelaxation(Relaxation):
         ]
         largest = max((np.abs(coefficients[:, 1:]).max(initial=0) for _, coefficients in terms), default=0)
         factor = 2.0 ** -np.round(np.log2(largest)) if largest and self.form != "literal" else 1.0
-        levels = _levels([term for term, _ in terms], leading.count)
+        levels = levels_of([term for term, _ in terms], leading.count)
         offsets, rounding = levels.values, levels.errors + 4 * EPSILON * np.abs(levels.values)
         for term, coefficients in terms:
             offsets[term.places] += coefficients[:, 0]
@@ -197,69 +155,19 @@ class MarginalRelaxation(Relaxation):
         assembly.add_offsets(rows, factor * np.where((np.abs(offsets) <= rounding) & np.isfinite(rounding), 0, offsets))
         return rows, factor
 
-    def certify(self, dual: Floats, ray: bool = False) -> Guide:
-        """Minimise the Lagrangian exactly, variable by variable; only the conditions' multipliers are used."""
-        dual = np.where(np.abs(dual) < 1e150, dual, 0.0)
-        guide = self._lagrangian(dual, ray)
-        # At the optimum, the slope along a variable with no upper bound is 0, and rounding may tip it either way.
-        # Smaller multipliers leave a little of the variable's own cost, which rises.
-        for shrink in () if ray else SHRINKS:
-            if guide.bound == -np.inf:
-                guide = self._lagrangian(dual * (1 - shrink), ray)
-        return guide
-
     @cached_property
-    def _tabulated(self) -> list[tuple[list[list[Term]], Levels]]:
-        """For each cost and then each condition: the terms of each of its expectations, and the levels of its rows."""
-        sums = [(cost,) for cost in self.structure.costs] + [one.expectations for one in self.structure.conditions]
-        clock, self._clock = self._clock, Clock()  # a solution that came at the deadline still gets its certificate
-        found = [[list(self._terms(expectation)) for expectation in expectations] for expectations in sums]
-        self._clock = clock
-        return [
-            (terms, _levels([term for some in terms for term in some], expectations[0].count))
-            for terms, expectations in zip(found, sums, strict=True)
-        ]
+    def _lagrangian(self) -> Lagrangian:
+        return Lagrangian(self.problem, self.structure, self.slots)
 
-    def _lagrangian(self, dual: Floats, ray: bool) -> Guide:
-        shapes = {slot: (len(slot.stages), slot.table_width) for slot in self._all_slots() if slot.table_width > 1}
-        tables, errors = ({slot: np.zeros(shape) for slot, shape in shapes.items()} for _ in range(2))
-        lowest, doubt = np.zeros((2, self.problem.horizon + 1))
-        leading = [*self.structure.costs, *(condition.expectations[0] for condition in self.structure.conditions)]
-        weights = [np.full(cost.count, 1.0 - ray) for cost in self.structure.costs]
-        for condition, (rows, factor) in zip(self.structure.conditions, self._rows, strict=True):
-            weights.append(-factor * (dual[rows] if condition.equality else np.maximum(dual[rows], 0)))
-        rounding, margin = (len(weights) + len(shapes) + 4) * EPSILON, RAY_MARGIN if ray else 1
-        with np.errstate(all="ignore"):
-            for expectation, multipliers, (terms, levels) in zip(leading, weights, self._tabulated, strict=True):
-                if not multipliers.any():
-                    continue
-                stages = slice(expectation.first, expectation.first + expectation.count)
-                lowest[stages] += multipliers * levels.values
-                doubt[stages] += _weighted(multipliers, levels.errors + rounding * np.abs(levels.values))
-                for term in (term for some in terms for term in some if term.slot in shapes):
-                    weight, (entries, error, *_) = multipliers[term.places, None], term.table
-                    tables[term.slot][term.part] += weight * entries
-                    errors[term.slot][term.part] += _weighted(weight, error + rounding * np.abs(entries))
-            for slot in shapes:
-                least = slot.lowest(tables[slot], errors[slot] * margin, self._confined or self._envelope)
-                lowest[slot.stages] += least
-                doubt[slot.stages] += rounding * np.abs(np.where(least < np.inf, least, 0))
-            lowest = np.fmax(lowest - doubt * margin, -np.inf)
-        links = [
-            self._link(condition.arrival, -multipliers, terms[1])
-            for condition, multipliers, (terms, _) in zip(
-                self.structure.conditions, weights[2:], self._tabulated[2:], strict=True
-            )
-            if condition.arrival is not None
+    def certify(self, dual: Floats, ray: bool = False) -> Guide:
+        """Minimise the Lagrangian, variable by variable; only the conditions' multipliers are used."""
+        program, dual = self.program, np.where(np.abs(dual) < 1e150, dual, 0.0)
+        multipliers = [
+            factor * (dual[rows] if condition.equality else np.maximum(dual[rows], 0))
+            for condition, (rows, factor) in zip(self.structure.conditions, self._rows, strict=True)
         ]
-        return _AffineGuide(self.problem, links, tail_sums(lowest))
-
-    def _link(self, arrival: Node, multipliers: Floats, terms: list[Term]) -> "_Link":
-        origins = np.zeros((3, self.problem.horizon))
-        for term in terms:
-            for row, values in zip(origins, (term.table.level, term.table.tail, term.table.level_error), strict=True):
-                row[term.places] = values
-        return _Link(self.problem.column_of[next(iter(arrival.names))], arrival.op, multipliers, origins)
+        claimed = program.constant * (not ray) - program.offset @ (program.pairing * dual)
+        return self._lagrangian.guide(multipliers, self._confined or self._envelope, ray, claimed)
 
     def moments(self, x: Floats) -> Moments:
         means, spreads = np.zeros((2, len(self.problem.names), self.problem.horizon + 1))
@@ -296,47 +204,3 @@ class MarginalRelaxation(Relaxation):
                     points[columns, one.stages] = one.members[scores.argmax(axis=1)].T
             yield points[:states], points[states:, :-1]
             temperature = 1
-
-
-def _weighted(weights: Floats, errors: Floats) -> Floats:
-    """Without a weight, even an unknown value does no harm."""
-    return np.where(weights, np.abs(weights) * errors, 0.0)
-
-
-@dataclass(frozen=True, eq=False)
-class _Link:
-    """`multipliers` times a state, or its cos or sin, less what the stage before has counted already.
-
-    That is in `origins`, as a level, a tail and their error.
-    """
-
-    column: int
-    function: str
-    multipliers: Floats
-    origins: Floats
-
-
-class _AffineGuide(Guide):
-    def __init__(self, problem: Problem, links: list[_Link], tails: Floats) -> None:
-        self._links, self._tails = links, tails
-        self._is_rounded = [
-            name not in problem.exact_names and finite
-            for name, finite in zip(problem.names, problem.finite, strict=True)
-        ]
-        self.bound = float(tails[0])
-
-    def cost_to_go(self, stage: int, states: Floats, errors: Floats | None = None) -> Floats:
-        total = np.full(states.shape[1], self._tails[stage])
-        rounding = (len(self._links) + 4) * EPSILON
-        total -= rounding * np.abs(total) if np.isfinite(self._tails[stage]) else 0
-        for link in self._links:
-            state, multiplier = states[link.column], link.multipliers[stage - 1]
-            level, tail, error = link.origins[:, stage - 1]
-            error = error if errors is None else error + errors[link.column]
-            if self._is_rounded[link.column]:
-                error = error + EPSILON * np.abs(state)
-            if link.function != "input":
-                state, error = getattr(np, link.function)(state), error + 8 * EPSILON
-            value = state - level - tail
-            total += multiplier * value - abs(multiplier) * (error + rounding * np.abs(value))
-        return total
