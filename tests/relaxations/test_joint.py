@@ -29,7 +29,7 @@ def test_the_published_gloptipoly_bounds(order, published):
 
 
 @pytest.mark.parametrize("angles", [(False, False), (True,), (False, True, True)])
-def test_basis_products_and_interpolation(angles):
+def test_basis_products(angles):
     basis = basis_for(angles, 4)
     assert len(basis) == basis_size(angles.count(False), angles.count(True), 4)
     random = np.random.default_rng(0)
@@ -38,7 +38,6 @@ def test_basis_products_and_interpolation(angles):
     low = at_point[: basis.size_to(1)]
     expected = factor @ at_point * np.outer(low, low)[np.tril_indices(len(low))]
     assert basis.localising_matrix(factor, 1) @ at_point == pytest.approx(expected)
-    assert factor @ basis.evaluate(basis.samples, (len(basis),)) @ basis.interpolation == pytest.approx(factor)
 
 
 def test_an_equality_shrinks_the_blocks_instead_of_removing_their_interior():
@@ -65,20 +64,21 @@ def test_states_without_bounds_still_get_a_certified_bound():
 
 
 def test_a_relaxation_too_large_is_refused_with_its_size(command):
-    for action in ("bound", "solve", "explain"):
+    for action in ("bound", "explain"):
         command.refuses(action, "fishing-120", "--order", "60", saying=["too large", "variables", "GiB", "--order"])
 
 
-@pytest.mark.parametrize("action", ["bound", "solve"])
-def test_an_expansion_too_large_names_its_key(action, command, folder):
+def test_an_expansion_too_large_names_its_key(command, folder):
     names = [f"x{i}" for i in range(20)]
     model_from(static(f"({' + '.join(names)})**30", **dict.fromkeys(names, (0, 1)))).save("m.toml")
-    command.refuses(action, "m.toml", saying=["too large", "stage_cost"])
+    command.refuses("bound", "m.toml", saying=["too large", "stage_cost"])
 
 
-def test_an_order_too_low_says_which_is_needed():
-    with pytest.raises(ms.OptionError, match="needs order 3"):
-        ms.relax(model_from(static("x**5*y", x=(0, 1), y=(0, 1))), order=2)
+def test_an_order_below_the_degree_gives_a_weaker_bound():
+    model = model_from(static("x**5*y - x*y", x=(0, 1), y=(0, 1)))
+    low, exact = (ms.relax(model, order=order).solve().certified for order in (2, 4))
+    assert exact == pytest.approx(-0.8 * 0.2**0.25, rel=1e-5)
+    assert 1.1 * exact < low < exact
 
 
 def test_a_model_with_no_plan_still_exports_and_is_infeasible(folder):

@@ -42,7 +42,7 @@ def repair(layout: Layout, lowered: Lowered, dual: Floats, ray: bool) -> Floats:
     """Each node's V, as coefficients of the linking polynomials."""
     program = lowered.program
     gram = in_cone(program, dual)
-    gram[lowered.unused] = 0
+    gram[lowered.capped] = np.clip(gram[lowered.capped], 0, lowered.caps * (not ray))
     widths = np.zeros(len(lowered.first), int)
     for family in layout.families:
         widths[family.pieces] = len(layout.basis_of(family))

@@ -94,23 +94,21 @@ class Expansion:
     def cut(self, model: Model, degree: int | None = None) -> Polynomials:
         return polynomials_of(model, self.basis, len(self.numbers), degree)
 
-    def cost(self) -> tuple[Polynomials, Floats]:
-        """A polynomial that exceeds the cost by at most its error, and the least that the cost can be."""
+    def cost(self) -> tuple[Polynomials, Floats, Floats]:
+        """p - e, which exceeds the cost by at most its rounding error; the least that the cost can be; and e."""
         if len(self.layout.continuous) == 0:
             formula = self.problem.cost_and_constraints(self.family.terminal)[0]
             table = values_at_points(self.problem, formula, self.values)
             values, error = (np.array(np.broadcast_to(one, len(self.numbers))) for one in table)
             least = values - error - ROUNDING * np.abs(values) * (error > 0)
-            return Polynomials(values[:, None], error, 0), least
+            return Polynomials(values[:, None], error, 0), least, 0 * values
         whole = as_model(self.models[self.formulas.cost])
-        cost = self._below(whole)
-        if whole.growth or not np.isfinite(cost.error).all():
-            found = self.cut(whole)
-            if (poor := ~(found.is_exact if whole.growth else np.isfinite(found.error))).any():
-                by_terms = self._term_by_term()
-                poor &= np.isfinite(by_terms.error)
-                cost.coefficients[poor], cost.error[poor] = by_terms.coefficients[poor], by_terms.error[poor]
-        return cost, whole.range.low
+        cost, found = self._below(whole), self.cut(whole)
+        if (poor := ~(found.is_exact if whole.growth else np.isfinite(found.error))).any():
+            by_terms = self._term_by_term()
+            poor &= np.isfinite(by_terms.error)
+            cost.coefficients[poor], cost.error[poor] = by_terms.coefficients[poor], by_terms.error[poor]
+        return cost, whole.range.low, np.where(poor | found.is_exact | np.isinf(found.error), 0, found.error)
 
     def _below(self, model: Model) -> Polynomials:
         """p - e, with only its rounding left as an error; where there is no p, the least value, if there is one."""

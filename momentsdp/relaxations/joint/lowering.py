@@ -3,7 +3,7 @@
 Piece i has the moments y_i of a measure on its box, with the mass y_i0. With Chebyshev models p +- e of the cost c, of
 each constraint g, and of v(next state) for each linking polynomial v of the node that it leads to:
 
-    minimise  sum_i  L_i(p_c) - e_c y_i0
+    minimise  sum_i  max(L_i(p_c) - e_c y_i0,  (least c) y_i0)
     with      | sum_(i from n) L_i(v)  -  sum_(i into n) L_i(p_v) |  <=  sum_(i into n) e_v y_i0    for each n and v,
               the moment matrix of y_i, and its localising matrices for the box and for p_g + e_g, semidefinite.
 
@@ -17,20 +17,25 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Flags, Floats, Ints, group_by, independent_columns
 from momentsdp.conic.program import ConicProgram, triangle_indices
 from momentsdp.relaxations.assembly import Assembly, Cone, Rows
+from momentsdp.relaxations.base import EPSILON
 from momentsdp.relaxations.basis import Basis
 from momentsdp.relaxations.joint.expansion import Expansion, link_values
 from momentsdp.relaxations.joint.layout import Family, Layout
 from momentsdp.relaxations.tabulation import Polynomials
 from momentsdp.resources import Clock
 from momentsdp.stages.merging import label_groups
+from momentsdp.stages.problem import Problem
 
 # Pieces are lowered about this many coefficients at a time, which keeps the work in the cache and the clock in sight.
 CHUNK_ENTRIES = 400_000
 # A link known to within this is an equation. With a slack as small, a solver would only lose digits.
 EXACT_LINK = 1e-9
+# In usual costs of a stage: past the first remainder a cost gets a floor, and past the second it is only that floor.
+SMALL_REMAINDER, USELESS_REMAINDER = 1e-2, 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +45,8 @@ class Lowered:
     Each piece's first variable is its mass. `baseline[t]` is the part of each cost at stage t that went into the
     constant, and `least[piece]` is what ranges alone say of the cost. `link_rows[node, v]` is a row, or -1.
     `row_errors[row, piece]` and `cost_errors[piece]` bound how far the true functions are from the coefficients. The
-    multipliers of the rows `unused` must be taken as 0. `main_rows[piece]` starts its whole moment matrix, or is -1.
-    `largest_remainder` is the largest error of a link that the program states, or 0.
+    multipliers of the rows `capped` must be at most `caps` in size. `main_rows[piece]` starts its whole moment matrix,
+    or is -1. `largest_remainder` is the largest error of a link that the program states, or 0.
     """
 
     program: ConicProgram
@@ -50,7 +55,8 @@ class Lowered:
     least: Floats
     link_rows: Ints
     main_rows: Ints
-    unused: Ints
+    capped: Ints
+    caps: Floats
     row_errors: sparse.csr_array
     cost_errors: Floats
     largest_remainder: float
@@ -66,6 +72,8 @@ class _Builder:
         self.cost, self.cost_errors, self.least = np.zeros(self.assembly.variable_count), *np.zeros((2, count))
         self.errors: list[tuple[Rows, Ints, Any]] = []
         self.link_errors: list[tuple[Ints, Ints, Floats]] = []
+        self.floors: list[tuple[Rows, Ints, Floats]] = []
+        self.usual_cost = _usual_cost(layout.problem)
         self.main_blocks: list[tuple[Ints, Rows]] = []
         self.linked = ~(~layout.node_scaling.free.T @ (layout.links.indices.T > 0))
         self.link_rows = np.full(self.linked.shape, -1, np.int32)
@@ -105,6 +113,8 @@ class _Builder:
         assembly.add_offsets(Rows(Cone.ZERO, self.link_rows[start, self.linked[start]]), -initial[self.linked[start]])
         unused = self.add_slacks()
         cost = np.append(self.cost, np.zeros(assembly.variable_count - len(self.cost)))
+        for _, excesses, units in self.floors:
+            cost[excesses] = units
         if np.isinf(self.cost_errors).any():  # some cost has no lower bound, so neither has the program
             cost = np.append(cost, -1.0)
             assembly.add(assembly.rows(Cone.NONNEGATIVE, np.zeros(1, int)), assembly.variables(1, 1), 1.0)
@@ -118,8 +128,19 @@ class _Builder:
             main_rows[pieces] = assembly.locate(rows)
         link_rows = np.where(self.linked, assembly.locate(Rows(Cone.ZERO, self.link_rows)), -1)
         errors = assembly.matrix_of(self.errors, len(self.first)), self.cost_errors, self.largest_remainder
-        unused_rows = np.concatenate([assembly.locate(rows) for rows in unused])
-        return Lowered(program, self.first, baseline, self.least, link_rows, main_rows, unused_rows, *errors)
+        limited = [(rows, np.zeros(len(rows.numbers))) for rows in unused] + [(one[0], one[2]) for one in self.floors]
+        capped = (
+            np.concatenate([assembly.locate(rows) for rows, _ in limited]),
+            np.concatenate([cap for _, cap in limited]),
+        )
+        return Lowered(program, self.first, baseline, self.least, link_rows, main_rows, *capped, *errors)
+
+
+def _usual_cost(problem: Problem) -> float:
+    """The size of the costs near the start. It only chooses between valid ways to state a cost."""
+    values = problem.values(0, np.append(problem.initial, problem.typical[problem.state_count :]))
+    sizes = np.abs([evaluate(one.expr, values) for one in (problem.stage_cost, problem.terminal_cost)])
+    return float(sizes.max(where=np.isfinite(sizes), initial=0))
 
 
 def lower(layout: Layout, start: int, maximize: bool, clock: Clock) -> Lowered:
@@ -164,10 +185,30 @@ class _Chunk:
             self.require_nonnegative(inequality)
 
     def add_cost(self) -> None:
-        builder = self.builder
-        cost, builder.least[self.pieces] = self.expansion.cost()
+        builder, usual = self.builder, self.builder.usual_cost
+        cost, least, remainder = self.expansion.cost()
+        builder.least[self.pieces] = least = np.broadcast_to(least, len(self.pieces))
+        useless = np.isfinite(least) & (remainder > USELESS_REMAINDER * (usual + np.abs(least))) & (usual > 0)
+        cost.coefficients[useless], cost.error[useless] = 0, 0
+        cost.coefficients[useless, 0] = least[useless]
         builder.cost[self.first[:, None] + np.arange(len(self.basis))] = cost.coefficients
         builder.cost_errors[self.pieces] = cost.error
+        spread = np.abs(cost.coefficients[:, 1:]).sum(axis=1)
+        dips = (cost.coefficients[:, 0] - spread < least) & (spread > 0) & (remainder > SMALL_REMAINDER * usual)
+        if self.expansion.is_bounded and dips.any():
+            self.add_floor(np.flatnonzero(dips), cost.coefficients[dips], least[dips], spread[dips])
+
+    def add_floor(self, members: Ints, costs: Floats, least: Floats, units: Floats) -> None:
+        """Where p - e dips below the least that the cost can be, a new variable w >= 0 pays the difference."""
+        assembly = self.assembly
+        costs[:, 0] -= least
+        excesses = assembly.variables(len(members), 1)
+        assembly.add(assembly.rows(Cone.NONNEGATIVE, self.stages[members]), excesses, 1.0)
+        rows = assembly.rows(Cone.NONNEGATIVE, self.stages[members])
+        assembly.add(rows, excesses, 1.0)
+        assembly.add(rows[:, None], self.first[members, None] + np.arange(len(self.basis)), costs / units[:, None])
+        self.builder.errors.append((rows, self.pieces[members], 2 * EPSILON * np.abs(costs).sum(axis=1) / units))
+        self.builder.floors.append((rows, excesses, units))
 
     def link(self, nodes: Ints, images: Iterator[Polynomials], sign: float) -> None:
         for rows, (coefficients, errors, _) in zip(self.builder.link_rows[nodes].T, images, strict=True):
