@@ -97,14 +97,17 @@ def test_options_that_change_the_answer_make_another_job_and_threads_do_not(fold
     assert [record["objective"] for record in lines(folder / "r.jsonl")] == [112] * 3
 
 
-def test_a_count_of_ties_with_thousands_of_digits(folder):
-    model, seen = model_from("horizon = 1450\ncontrols.p = { integer = true, min = 0, max = 999 }"), []
+@pytest.mark.parametrize("counted", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_count_of_ties_with_thousands_of_digits(counted, folder, monkeypatch):
+    if not counted:
+        monkeypatch.setattr(module, "_run", lambda job, _: job.heading | {"status": "optimal", "plan_count": 10**4400})
+    model, seen = model_from("horizon = 2200\ncontrols.p = { integer = true, min = 0, max = 99 }"), []
     with ThreadPoolExecutor(1) as pool:
         for _ in range(2):
             [record] = ms.batch(
                 model, output="r.jsonl", executor=pool, on_result=seen.append, all_plans=True, max_plans=1
             )
-            assert record["plan_count"] - 1000**1450 == 0
+            assert record["plan_count"] - 100**2200 == 0
     assert len(seen) == 1
 
 
