@@ -67,7 +67,7 @@ def _fills_range(state: State, steps: int) -> bool:
     )
 
 
-def _reached(roots: list[Node]) -> list[Node]:
+def needed_nodes(roots: list[Node]) -> list[Node]:
     """The nodes that must have a value if the roots have one."""
     needed = set(roots)
     for node in reversed(walk(roots)):
@@ -145,7 +145,7 @@ class Stage:
     def bounded(self) -> Kernel:
         errors = [chained[0] + TINY * (column in self.drifting) for column, chained in enumerate(self._chained)]
         # An integrator that surely leaves the domain of a root or a logarithm makes no move.
-        inner = _reached([state.next.expr for state in self.states if state.integrated])
+        inner = needed_nodes([state.next.expr for state in self.states if state.integrated])
         tests = [(one.expr, one.equality) for one in self.constraints]
         tests += [(node.args[0], False) for node in inner if node.op in ("sqrt", "log")]
         doubts = error_bounds([expr for expr, _ in tests], self._errors)

@@ -14,6 +14,7 @@ from momentsdp.options import Options
 from momentsdp.relaxations.base import Moments, Relaxation
 from momentsdp.relaxations.scaling import is_well_bounded
 from momentsdp.resources import Clock, TimeUp
+from momentsdp.search.cells import tube_box
 from momentsdp.stages.envelope import NoPlan, find_envelope, reach_of
 from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Box, Problem
@@ -91,7 +92,10 @@ def _first_ceiling(problem: Problem, clock: Clock) -> float | None:
 
 
 def _under(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
-    return find_envelope(problem, clock, box, ceiling).box
+    from momentsdp.relaxations.orders import is_polynomial
+
+    box = find_envelope(problem, clock, box, ceiling).box
+    return box if is_polynomial(problem) else tube_box(problem, box, ceiling, clock)
 
 
 def _joint(problem: Problem, options: Options, clock: Clock, box: Box, exact_links: bool) -> Relaxation:

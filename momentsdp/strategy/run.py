@@ -5,7 +5,7 @@ It is the one place that grants a status.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Literal
 
@@ -18,7 +18,7 @@ from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 from momentsdp.resources import Clock
 from momentsdp.stages.envelope import Envelope, find_envelope, reach_of
 from momentsdp.stages.guides import BestOf, Guide
-from momentsdp.stages.problem import Problem
+from momentsdp.stages.problem import Box, Problem
 from momentsdp.stages.replay import Trajectory, clipped, replay
 from momentsdp.stages.tolerance import Tolerance
 from momentsdp.status import Status
@@ -64,6 +64,7 @@ class Run:
         self.proof = "none"
         self.guides: dict[str, Guide] = {}
         self.guide_version = 0
+        self.tube: Box | None = None
         self.hints: list[Floats] = []
         self.owed: set[str] = set()
         self.given: Solved | None = None
@@ -186,6 +187,12 @@ class Run:
             if known is None or known.ceiling is None or known.ceiling - self.cost > WORTH_NARROWING * room:
                 known = self._narrowed = find_envelope(self.problem, self.clock, (known or reach).box, self.ceiling)
             return known
+
+    def confine(self, box: Box) -> None:
+        """Take a part of the envelope's box that still holds the best plan and every better one."""
+        self.tube = box
+        if self.best:
+            self._narrowed = replace(self.envelope(), box=box)
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -1,6 +1,6 @@
 """Every method of a solve. A new one is a file with a `Step`, and a line here."""
 
-from momentsdp.strategy import branching, bucketing, descending, ladder, milp, searching
+from momentsdp.strategy import branching, bucketing, cells, descending, ladder, milp, searching
 
 STEPS = (
     searching.SWEEP,
@@ -8,6 +8,7 @@ STEPS = (
     milp.STEP,
     bucketing.STEP,
     descending.STEP,
+    cells.STEP,
     ladder.STEP,
     branching.STEP,
 )

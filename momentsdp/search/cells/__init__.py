@@ -1,0 +1,56 @@
+"""Lower bounds on the cost to go from adaptive cells, each with an affine value. See docs/cells.md.
+
+Importing this package does not load Numba; `loops` and the modules that use it do.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from momentsdp.resources import Clock, memory_budget
+from momentsdp.search.cells.axes import Axes
+from momentsdp.stages.envelope import Envelope, declared_lowest
+from momentsdp.stages.problem import Box, Problem
+
+# Boxes over all stages in each pass of `tube_box`, which take about a third of a second; and the least for one stage.
+BOXES, FEWEST_BOXES = 40_000, 32
+PASSES = 3
+# Of a column's range over all stages, on each side: a tube can shrink to one plan, and an SDP needs an interior.
+MARGIN = 0.02
+MOST_MEMORY = 2**29
+
+
+def tube_box(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
+    """The part of `box` that plans costing at most `ceiling` can reach; `box` itself where cells cannot tell.
+
+    Its effort is counted in cells, so the answer is the same on every run.
+    """
+    axes, effort = Axes(problem), BOXES // problem.horizon
+    if problem.horizon == 1 or effort < FEWEST_BOXES or not (axes.are_few and axes.can_start(box)):
+        return box
+    from momentsdp.search.cells.guide import narrowed_box
+    from momentsdp.search.cells.layer import TooManyEdges
+    from momentsdp.search.cells.loops import preparations
+    from momentsdp.search.cells.tube import Refiner
+
+    for prepare, _ in preparations():
+        clock.check()
+        prepare()
+    lowest = declared_lowest(problem, clock)
+    refiner = Refiner(axes, lowest)
+    tube = whole = refiner.whole(Envelope(box, lowest, ceiling))
+    with suppress(TooManyEdges):
+        for _ in range(PASSES):
+            found = refiner.refine(tube, min(effort, 1000), ceiling, clock, min(MOST_MEMORY, memory_budget()))
+            if not (found.is_whole and found.cells):
+                break
+            tube = found
+    if tube is whole:
+        return box
+    narrow = narrowed_box(axes, tube, box)
+    is_narrowed = (narrow.lower > box.lower) | (narrow.upper < box.upper)
+    spans = np.where(is_narrowed, narrow.upper, -np.inf).max(axis=1) - np.where(is_narrowed, narrow.lower, np.inf).min(
+        axis=1
+    )
+    margin = MARGIN * np.maximum(spans, 0)[:, None]
+    return Box(np.maximum(narrow.lower - margin, box.lower), np.minimum(narrow.upper + margin, box.upper))

@@ -1,0 +1,299 @@
+"""The tube: at every stage, cells that hold each plan under a ceiling, and on each a plane below the cost to go.
+
+For a plan under the ceiling with x_t in a cell, whose plane is V(x) = a + g (x - m) and whose offset is F,
+
+    its cost from t on >= V(x_t),        its cost before t >= F - g (x_t - m),        so its cost >= F + a.
+
+One refinement goes forward, finding F, dropping what exceeds the ceiling, shrinking each cell to what reaches it and
+cutting the rest; and then backward, finding new planes. docs/cells.md has both recursions.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from momentsdp.arrays import Flags, Floats, Ints, starts_of
+from momentsdp.resources import Clock
+from momentsdp.search.cells import loops, refinement
+from momentsdp.search.cells.axes import Axes
+from momentsdp.search.cells.images import Pieces, StageImages, middles_and_radii
+from momentsdp.search.cells.layer import Cells, Moves, TooManyEdges
+from momentsdp.search.cells.loops import FAR, HUGE, SLACK
+from momentsdp.search.choices import finite_choices
+from momentsdp.stages.envelope import Envelope
+from momentsdp.stages.guides import tail_sums
+
+# Cells multiply by at most this before they are shrunk to what reaches them.
+BURST = 4
+# A stage is cut until it has this share of the cells that it may have.
+FULL = 0.6
+MOST_BURSTS = 12
+# A continuous control is cut into this share of the parts that a state is cut into.
+CONTROL_SHARE = 0.5
+JACOBIAN_SAMPLE = 64
+STEEPEST = 1e60
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """It holds every plan that costs less than `lost` and at most `ceiling`; those cost at least `least`.
+
+    `lost` is finite where states could not be bounded. Without `cells` there is no such plan. `weights` say which axes
+    to cut next, and `size` is the bytes that it took to make. It `was_cut` if some stage got more boxes.
+    """
+
+    cells: list[Cells]
+    moves: list[Moves]
+    ceiling: float
+    lost: float = np.inf
+    least: float = -np.inf
+    weights: Floats | None = None
+    size: int = 0
+    was_cut: bool = True
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it holds every plan under the ceiling."""
+        return self.lost > self.ceiling or self.lost == np.inf
+
+    @property
+    def bound(self) -> float:
+        """On the cost of every plan."""
+        return min(self.least, self.lost, self.ceiling)
+
+    def hull(self) -> Floats:
+        """(N + 1, 2, states), in the order of the axes."""
+        return np.array([[one.boxes[:, 0].min(axis=0), one.boxes[:, 1].max(axis=0)] for one in self.cells])
+
+
+class _Step(NamedTuple):
+    """What the backward recursion needs of a stage."""
+
+    cells: Cells
+    moves: Moves
+    pieces: Pieces
+    piece: Ints
+    target: Ints
+
+
+class _Arrival(NamedTuple):
+    """The cells that are reached, the old cell that each lies in, their offsets, and the edges into them."""
+
+    cells: Cells
+    parent: Ints
+    offsets: Floats
+    piece: Ints
+    target: Ints
+
+
+class Refiner:
+    def __init__(self, axes: Axes, lowest: Floats) -> None:
+        self.axes, self.problem = axes, axes.problem
+        self.images = [StageImages(axes, terminal, lowest) for terminal in (False, True)]
+        self._choices = finite_choices(self.problem)
+
+    def choices(self, stage: int) -> Floats:
+        """(finite controls, combinations)."""
+        if stage == self.problem.horizon:
+            return np.zeros((0, 1))
+        return self._choices(stage)[self.axes.switched - self.problem.state_count]
+
+    def whole(self, envelope: Envelope) -> Tube:
+        """One cell a stage. The envelope must bound the continuous controls, and the start."""
+        axes, horizon = self.axes, self.problem.horizon
+        ends = np.stack([envelope.box.lower.T, envelope.box.upper.T], 1)
+        ends = np.where(np.abs(ends) < FAR, ends, [[-HUGE], [HUGE]])
+        circles = self.problem.angle & ~self.problem.finite
+        is_state = np.arange(len(circles)) < self.problem.state_count
+        ends[1:, :, self.problem.angle & is_state] = [[-HUGE], [HUGE]]
+        for axis, period in axes.periods.items():
+            ends[1:, :, axes.states[axis]] = np.nextafter(period.length / 2, np.inf) * np.array([-1, 1])
+        is_open = circles & ~is_state & (ends[:, 1] - ends[:, 0] > 2 * np.pi)
+        ends = np.where(is_open[:, None], np.nextafter(np.pi, 4) * np.array([[-1], [1]]), ends)
+        planes = np.zeros((horizon + 1, 1, 2 + 2 * axes.moving))
+        planes[:, 0, 0] = planes[:, 0, -1] = np.clip(tail_sums(envelope.lowest), -HUGE, FAR)
+        cells, moves = [], []
+        for stage in range(horizon + 1):
+            count = self.choices(stage).shape[1]
+            controls = ends[stage][:, axes.sliding if stage < horizon else []]
+            cells.append(Cells(np.ascontiguousarray(ends[stage][None, :, axes.states]), planes[stage], np.full(1, -1)))
+            moves.append(
+                Moves(np.zeros(count, np.int32), np.arange(count, dtype=np.int32), np.tile(controls, (count, 1, 1)))
+            )
+        return Tube(cells, moves, np.inf if envelope.ceiling is None else envelope.ceiling)
+
+    def width_for(self, effort: int) -> int:
+        """The cells of a stage, such that with the boxes of their continuous controls there are `effort`."""
+        states, controls = max(int(self.axes.bent.sum()), 1), self.axes.steering
+        return min(effort, int((effort / CONTROL_SHARE**controls) ** (states / (states + controls))))
+
+    def refine(self, tube: Tube, effort: int, ceiling: float, clock: Clock, memory: int) -> Tube:
+        """A tube with about `effort` boxes a stage. Raises TooManyEdges rather than use more than `memory` bytes."""
+        with np.errstate(all="ignore"):
+            return _Pass(self, tube, effort, min(ceiling, tube.ceiling), clock, memory).run()
+
+
+class _Pass:
+    def __init__(self, refiner: Refiner, old: Tube, effort: int, ceiling: float, clock: Clock, memory: int) -> None:
+        self.refiner, self.old, self.effort, self.ceiling, self.clock = refiner, old, effort, ceiling, clock
+        self.width = refiner.width_for(effort)
+        self.memory, self.size, self.lost = memory, 0, old.lost
+        self.moving, self.horizon = refiner.axes.moving, refiner.problem.horizon
+        offsets = self.moving + len(refiner.axes.sliding)
+        self.scratch = np.empty((2 + self.moving, 2 + offsets)), np.empty((2, offsets))
+        self.end = Cells(np.zeros((1, 2, len(refiner.axes.states))), np.zeros((1, 2 + 2 * self.moving)), np.full(1, -1))
+        self.steps: list[_Step] = []
+        self.was_cut = False
+
+    @property
+    def most_edges(self) -> int:
+        """Three lists of them are alive at once while a stage is cut."""
+        return min(max(self.memory - self.size, 0) // 48, 2**30)
+
+    def run(self) -> Tube:
+        reached = self._forward()
+        return self._backward() if reached else Tube([], [], self.ceiling, self.lost, np.inf, size=self.size)
+
+    def _forward(self) -> bool:
+        old = self.old
+        cells, moves, offsets = replace(old.cells[0], planes=self.end.planes), old.moves[0], np.zeros((1, 2))
+        for stage in range(self.horizon + 1):
+            if moves.controls.size:
+                spans = old.moves[stage].controls
+                weights = refinement.inverse(spans[:, 1].max(axis=0) - spans[:, 0].min(axis=0))
+                urgency = self._urgencies(cells, offsets)
+                moves = refinement.refined_moves(moves, weights, urgency, self.effort)
+                self.was_cut |= len(moves.owner) >= self.effort
+            choices = self.refiner.choices(stage).take(moves.choice, 1)
+            images = self.refiner.images[stage == self.horizon]
+            pieces = images.pieces(stage, cells.boxes, moves.owner, choices, moves.controls, self.clock)
+            arrival = self._arrive(stage + 1, pieces, moves.owner[pieces.move], _spent(cells, offsets, self.moving))
+            if arrival is None:
+                return False
+            self._keep(cells, moves, pieces, arrival)
+            if stage < self.horizon:
+                cells, offsets = arrival.cells, arrival.offsets
+                moves = old.moves[stage + 1].inherited(arrival.parent, len(old.cells[stage + 1]))
+        return True
+
+    def _arrive(self, stage: int, pieces: Pieces, owner: Ints, spent: Floats) -> _Arrival | None:
+        def push(cells: Cells, parent: Ints, piece: Ints, first: Ints, after: Ints) -> _Arrival | None:
+            self.clock.check()
+            hulls, offsets = np.empty_like(cells.boxes), np.full((len(cells), 2), np.inf)
+            hulls[:, 0], hulls[:, 1] = np.inf, -np.inf
+            edges = np.empty((2, min(int((after - first).sum(dtype=np.int64)), self.most_edges)), np.int32)
+            sources = *pieces[1:], owner, spent, piece, first, after
+            count, lost = loops.push_forward(
+                *sources, cells.boxes, cells.planes, self.ceiling, hulls, offsets, *edges, *self.scratch
+            )
+            self.lost = min(self.lost, lost if lost > -FAR else -np.inf)
+            if count < 0:
+                raise TooManyEdges
+            if count == 0:
+                return None
+            is_reached = offsets[:, 0] < np.inf
+            reached, place = np.flatnonzero(is_reached), _places(is_reached)
+            cells = replace(cells, boxes=hulls).take(reached)
+            return _Arrival(cells, parent[reached], offsets[reached], edges[0, :count], place[edges[1, :count]])
+
+        cells = replace(self.old.cells[stage]) if stage <= self.horizon else self.end
+        piece, target = cells.overlaps(pieces.images, self.most_edges)
+        now = push(cells, np.arange(len(cells)), piece, target, target + np.int32(1))
+        bursts = 0
+        while now is not None and stage <= self.horizon:
+            if (cut := refinement.parted_modes(now.cells, self.moving)) is None:
+                if bursts == MOST_BURSTS or len(now.cells) >= (FULL if bursts else 1) * self.width:
+                    break
+                bursts += 1
+                urgency = self._urgencies(now.cells, now.offsets)
+                count = min(self.width, BURST * len(now.cells))
+                cut = refinement.refined_cells(now.cells, self._weights(stage, now.cells), urgency, count)
+            cells, parent = cut
+            if len(cells) == len(now.cells):
+                break
+            self.was_cut = True
+            starts = starts_of(np.bincount(parent)).astype(np.int32)
+            now = push(cells, now.parent[parent], now.piece, starts[now.target], starts[1:][now.target])
+        return now
+
+    def _urgencies(self, cells: Cells, offsets: Floats) -> Floats:
+        scores = np.maximum(offsets[:, 0] + cells.planes[:, 0], offsets[:, 1] + cells.planes[:, -1])
+        return refinement.urgencies(scores, self.ceiling)
+
+    def _weights(self, stage: int, cells: Cells) -> Floats:
+        if self.old.weights is not None:
+            return self.old.weights[stage]
+        boxes = cells.boxes[:, :, : self.moving]
+        return refinement.inverse(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0)) * self.refiner.axes.bent
+
+    def _keep(self, cells: Cells, moves: Moves, pieces: Pieces, arrival: _Arrival) -> None:
+        is_used = np.zeros(len(pieces.move), bool)
+        is_used[arrival.piece] = True
+        pieces = pieces.take(np.flatnonzero(is_used))
+        piece = _places(is_used)[arrival.piece]
+        self.steps.append(_Step(cells, moves, pieces, piece, arrival.target))
+        self.size += sum(one.nbytes for one in (cells.boxes, cells.planes, cells.depths, *moves, *pieces, piece, piece))
+        if self.size > self.memory:
+            raise TooManyEdges
+
+    def _backward(self) -> Tube:
+        after, layers, all_moves, jacobians = self.end, [], [], []
+        while self.steps:
+            self.clock.check()
+            cells, moves, pieces, piece, target = self.steps.pop()
+            owner = moves.owner[pieces.move]
+            counts = np.bincount(owner[piece], minlength=len(cells))
+            values, sheets = np.empty((len(cells), 2 + self.moving)), np.empty((counts.max(), 4, self.moving))
+            edges = starts_of(counts), piece, target
+            loops.pull_back(*pieces[1:], *edges, after.boxes, after.planes, values, *self.scratch, sheets)
+            middle, radius = middles_and_radii(cells.boxes[:, :, : self.moving])
+            after = replace(cells, planes=_planes(values, middle, radius))
+            is_alive = after.planes[:, 0] < np.inf
+            if not is_alive.any():
+                return Tube([], [], self.ceiling, self.lost, np.inf, size=self.size)
+            is_used = np.zeros(len(moves.owner), bool)
+            is_used[pieces.move] = True
+            moves = moves.take(np.flatnonzero(is_used & is_alive[moves.owner]))
+            all_moves.append(moves._replace(owner=_places(is_alive)[moves.owner]))
+            layers.append(after.take(np.flatnonzero(is_alive)))
+            sample = slice(None, None, 1 + len(owner) // JACOBIAN_SAMPLE)
+            slopes, sides = pieces.forms[1:, 2 : 2 + self.moving, sample], radius[owner[sample]]
+            jacobians.append(slopes.sum(axis=2) * refinement.inverse(sides.sum(axis=0)))
+        least = float(after.least_values(after.boxes, 1)[0])
+        tube = Tube(
+            layers[::-1],
+            all_moves[::-1],
+            self.ceiling,
+            self.lost,
+            max(least, self.old.least),
+            size=self.size,
+            was_cut=self.was_cut,
+        )
+        widths = np.diff(tube.hull()[:, :, : self.moving], axis=1)[:, 0]
+        return replace(
+            tube, weights=refinement.axis_weights(widths, np.array(jacobians[:0:-1]), self.refiner.axes.bent)
+        )
+
+
+def _places(is_kept: Flags) -> Ints:
+    return np.cumsum(is_kept, dtype=np.int32) - np.int32(1)
+
+
+def _spent(cells: Cells, offsets: Floats, moving: int) -> Floats:
+    """F - g (x - m) on each cell, as a constant and slopes in the cell's own offsets; and the least cost so far."""
+    middle, radius = middles_and_radii(cells.boxes[:, :, :moving])
+    slopes, anchors = cells.planes[:, 1 : 1 + moving], cells.planes[:, 1 + moving : -1]
+    shifts, tilts, ones = slopes * (middle - anchors), slopes * radius, np.ones(moving)
+    spread = np.abs(tilts) @ ones
+    level = offsets[:, 0] - shifts @ ones - SLACK * (np.abs(offsets[:, 0]) + np.abs(shifts) @ ones + spread)
+    return np.column_stack([level, -tilts, np.maximum(offsets[:, 1], level - spread)])
+
+
+def _planes(values: Floats, middle: Floats, radius: Floats) -> Floats:
+    """From slopes in the offsets to slopes in the states. `pull_back` has allowed for the rounding of the quotient."""
+    level, slopes, floor = values[:, 0], values[:, 1:-1] / radius, values[:, -1]
+    slopes[values[:, 1:-1] == 0] = 0
+    is_tilted = (level > floor) & (level > -FAR) & (np.abs(slopes) @ np.ones(radius.shape[1]) < STEEPEST)
+    slopes[~is_tilted] = 0
+    return np.column_stack([np.where(is_tilted, level, floor), slopes, middle, floor])

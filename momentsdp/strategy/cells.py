@@ -1,0 +1,124 @@
+"""The step that bounds the cost to go on ever finer cells, for a model with few states."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from momentsdp.resources import memory_budget
+from momentsdp.search.cells.axes import Axes
+from momentsdp.strategy.run import Run
+from momentsdp.strategy.step import WAIT, Step, Work
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # Boxes a stage in the first pass: fewer would cost no less, since each stage has its overhead.
+    first_effort: int = 512
+    seconds_per_box: float = 1.5e-5
+    # The effort doubles, but hardly grows after a pass that left less than `quick` of the gap: it has freed cells.
+    growth: float = 2.0
+    slow_growth: float = 1.2
+    quick: float = 0.4
+    # Time and memory grow a little faster than the effort, as images come to meet more cells.
+    power: float = 1.25
+    # Bytes for one pass, at first and after `early_seconds`. The process needs about half as much again.
+    early_memory: int = 700 * 2**20
+    early_seconds: float = 10.0
+    most_memory: int = 2000 * 2**20
+    # At the memory limit, passes go on while each leaves less than this share of the gap.
+    worthwhile: float = 0.95
+    # To import Numba, and to compile the largest loop; the second is needed only once after installing.
+    loading_seconds: float = 0.4
+    compiling_seconds: float = 3.0
+
+
+TUNING = _Tuning()
+
+
+def _work(run: Run) -> Work:
+    if run.problem.horizon == 1 or not (axes := Axes(run.problem)).may_be_few:
+        return
+    yield TUNING.loading_seconds
+    if not axes.are_few or run.clock.remaining < TUNING.loading_seconds:
+        return
+    while not axes.can_start(run.envelope().box):
+        yield from _wait_for_a_plan(run)
+    from momentsdp.search.cells.loops import preparations
+
+    for prepare, is_cached in preparations():
+        yield 0.0 if is_cached else TUNING.compiling_seconds
+        if not is_cached and run.clock.remaining < TUNING.compiling_seconds:
+            return
+        with run.clock.phase("compile"):
+            prepare()
+    yield from _passes(run, axes)
+
+
+def _wait_for_a_plan(run: Run) -> Iterator[float]:
+    cost = run.cost
+    while run.cost == cost:
+        yield WAIT
+
+
+def _ceiling(run: Run) -> float:
+    """Where costs lie on a lattice, only a plan that is a whole step better is worth finding."""
+    steps = run.problem.cost_denominator
+    on_lattice = steps and run.cutoff < run.highest and abs(run.highest) * steps < 2**40
+    return run.highest - 0.99 / steps if on_lattice else run.highest
+
+
+def _memory(run: Run) -> int:
+    most = TUNING.early_memory if run.clock.elapsed < TUNING.early_seconds else TUNING.most_memory
+    return min(most, memory_budget() // 2)
+
+
+def _passes(run: Run, axes: Axes) -> Work:
+    from momentsdp.search.cells.guide import TubeGuide, narrowed_box
+    from momentsdp.search.cells.layer import TooManyEdges
+    from momentsdp.search.cells.tube import Refiner
+
+    refiner, tube, gap = Refiner(axes, run.envelope().lowest), None, math.inf
+    effort: float = TUNING.first_effort
+    seconds = TUNING.seconds_per_box * effort * run.problem.horizon
+    while True:
+        yield seconds
+        if (share := min(0.9 * run.seconds_left / seconds, 1)) < 0.25:
+            return
+        effort, began, memory = effort * share ** (1 / TUNING.power), run.clock.elapsed, _memory(run)
+        try:
+            with run.clock.phase("search"):
+                found = refiner.refine(
+                    tube or refiner.whole(run.envelope()), int(effort), _ceiling(run), run.clock, memory
+                )
+        except TooManyEdges:
+            effort, seconds = effort / 2, seconds / 2
+            if effort < TUNING.first_effort / 16:
+                run.note("The cells reached their memory limit.")
+                return
+            continue
+        run.raise_bound(found.bound, "cells")
+        if found.is_whole:
+            if not found.cells:
+                return
+            tube = found
+            run.add_guide("cells", TubeGuide(axes, tube, run.best), "cells")
+            run.confine(narrowed_box(axes, tube, run.envelope().box, run.best))
+        gap, before = found.ceiling - found.bound, gap
+        growth = TUNING.slow_growth if gap < TUNING.quick * before < math.inf else TUNING.growth
+        room = (0.85 * _memory(run) / max(found.size, 1)) ** (1 / TUNING.power)
+        is_full = room < TUNING.slow_growth and run.clock.elapsed >= TUNING.early_seconds
+        if not gap < TUNING.worthwhile * before and (is_full or not found.was_cut):
+            if is_full:
+                run.note(f"The cells reached their memory limit at {refiner.width_for(int(effort)):,} a stage.")
+            yield from _wait_for_a_plan(run)
+        growth = min(growth, room) if found.was_cut else 1.0
+        effort, seconds = effort * growth, (run.clock.elapsed - began) * growth**TUNING.power
+
+
+def _share(run: Run) -> float:
+    """Most of the time while no other method has a better bound of its own."""
+    own = run.guides.get("cells")
+    return 4.0 if own is None or run.proof in ("cells", "search", "intervals") else 1.0
+
+
+STEP = Step("cells", _work, _share, delay=0.3)
