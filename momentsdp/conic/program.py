@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from momentsdp.arrays import Floats, Ints, group_by, starts_of
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 def triangle_size(size: Ints | int) -> Ints:
@@ -47,7 +50,7 @@ class ConicProgram:
 
     cost: Floats
     constant: float
-    matrix: sparse.csr_array
+    matrix: "sparse.csr_array"
     offset: Floats
     equalities: int
     inequalities: int
