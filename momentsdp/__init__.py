@@ -18,6 +18,7 @@ from momentsdp.version import __version__
 if TYPE_CHECKING:
     from momentsdp.api.batch import batch
     from momentsdp.api.check import CheckResult, check
+    from momentsdp.api.controller import Controller
     from momentsdp.api.loading import load
     from momentsdp.api.results import BoundResult, Result
     from momentsdp.api.sdp import SDP, relax
@@ -31,6 +32,7 @@ __all__ = [
     "SDP",
     "BoundResult",
     "CheckResult",
+    "Controller",
     "FormatError",
     "InputWarning",
     "Model",
@@ -65,6 +67,7 @@ _HOMES = {
     "api.batch": ("batch",),
     "api.check": ("CheckResult", "check"),
     "api.loading": ("load",),
+    "api.controller": ("Controller",),
     "api.results": ("BoundResult", "Result"),
     "api.sdp": ("SDP", "relax"),
     "api.solve": ("recover", "solve"),

@@ -30,6 +30,10 @@ class Kernel:
         self._spent = 0.0
         self._compiled: dict[tuple[int, ...], _Segments | None] = {}
 
+    def expect_long_use(self) -> None:
+        """Compile at the next call."""
+        self._spent = np.inf
+
     def __call__(self, inputs: Values) -> list[Any]:
         """Read-only arrays that broadcast to the inputs' shape. The caller silences NumPy's warnings."""
         due = LOADING_SECONDS + SECONDS_PER_OPERATION * len(self.program)

@@ -117,6 +117,17 @@ class _Narrower:
                 self.narrow(stage, terminal=False, passes=int(has_loose_control))
             self.snap_to_sets()
         self.all_stages()
+        self.carry_back()
+
+    def carry_back(self) -> None:
+        """A state that only the end bounds, as a cost bounds a design, is bounded from there back to the start."""
+        problem = self.problem
+        is_open = np.isinf(self.box.upper - self.box.lower)[: problem.state_count]
+        if problem.horizon <= LONGEST_SEQUENTIAL and (is_open.any(axis=1) & ~is_open[:, -1]).any():
+            for stage in [*reversed(range(problem.horizon)), *range(problem.horizon)]:
+                self.clock.check()
+                self.narrow(stage, terminal=False)
+            self.all_stages()
 
     def all_stages(self) -> None:
         """Each pass carries what is known one stage forward and one back."""

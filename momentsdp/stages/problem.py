@@ -3,9 +3,10 @@
 Points are arrays with one row per column: the states first, then each component of each control.
 """
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,10 +21,22 @@ from momentsdp.arithmetic.narrowing import Boxes, Relation
 from momentsdp.arithmetic.numbers import NO_LATTICE, Numbers
 from momentsdp.arithmetic.program import program_of
 from momentsdp.arrays import Flags, Floats, Ints, group_by
-from momentsdp.model.statement import Circle, Constraint, FiniteSets, Formula, Interval, Statement, Variable
+from momentsdp.model.statement import (
+    Circle,
+    Constraint,
+    Dwell,
+    FiniteSets,
+    Formula,
+    Interval,
+    State,
+    Statement,
+    Variable,
+)
 from momentsdp.passes.normal_form import as_minimum, with_explicit_targets
 
 PROBES = 16
+# The size of a formula's terms: what is left after they cancel says little about a variable.
+_SIZES = {**FLOATS, "neg": lambda value: value, "constant": lambda node: abs(FLOATS["constant"](node))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +67,7 @@ class Problem:
     def __init__(self, statement: Statement, from_anywhere: bool = False) -> None:
         """`from_anywhere` is for states that need not follow from the initial one, nor lie on its lattice."""
         self.stated = statement
+        self.origin: Problem | None = None
         statement = with_explicit_targets(statement)
         self.lattices = _lattices(statement, from_anywhere)
         self.sign = -1.0 if statement.maximize else 1.0
@@ -76,6 +90,37 @@ class Problem:
         self.denominators = [
             NO_LATTICE if one.finite else self.lattices.get(one.name, NO_LATTICE) for one in self.states
         ]
+
+    def started_at(self, initial: Floats) -> "Problem":
+        """The same problem from another state; it must have been made `from_anywhere`. All compiled work is shared."""
+        _ = self.typical, self.extreme, self.exact_names, self.cost_denominator, self.most_states
+        moved = copy.copy(self)
+        written = [one.domain.written if isinstance(one.domain, FiniteSets) else {} for one in self.states]
+        starts = [Numbers(initial, meanings).node(column) for column, meanings in enumerate(written)]
+
+        def restarted(states: Sequence[State]) -> tuple[State, ...]:
+            return tuple(replace(one, initial=start) for one, start in zip(states, starts, strict=True))
+
+        moved.origin, moved.states = self.origin or self, restarted(self.states)
+        moved.variables = (*moved.states, *self.controls)
+        moved.owners = [*moved.states, *self.owners[self.state_count :]]
+        moved.initial, moved.initial_error = np.array([rounded(start) for start in starts]).reshape(-1, 2).T
+        moved.stated = replace(
+            self.stated, states=restarted(self.stated.states), dwells=tuple(map(moved._held, self.stated.dwells))
+        )
+        return moved
+
+    def _held(self, dwell: Dwell) -> Dwell:
+        """The fact about a control's history, as the counters now have it. Without a value to switch from, it stays."""
+        names = next(one.names for one in self.controls if one.name == dwell.control)
+        before = tuple(float(self.initial[self.column_of[self.stated.memory[name, 1]]]) for name in names)
+        wait = sum(self.initial[self.column_of[name]] for name in dwell.states if name.startswith("wait("))
+        is_free = dwell.before is None and any("t" in one.expr.names for one in dwell.constraints)
+        return (
+            dwell
+            if is_free
+            else replace(dwell, before=before, held=dwell.stays.get(before[0], 1) - wait if wait else math.inf)
+        )
 
     def columns_of(self, variable: Variable) -> list[int]:
         return [self.column_of[name] for name in variable.names]
@@ -228,7 +273,8 @@ class Problem:
         step, seen = program_of(tuple(self.states[column].next.expr for column in moving)), [np.abs(points)]
         for _ in range(min(self.horizon, len(moving), 4)):
             with np.errstate(all="ignore"):
-                for column, value in zip(moving, step.run(FLOATS, self.values(stages, points.copy())), strict=True):
+                sizes = {name: np.abs(value) for name, value in self.values(stages, points).items()}
+                for column, value in zip(moving, step.run(_SIZES, sizes), strict=True):
                     points[column] = value
             seen.append(np.abs(points))
         return [np.sort(row[np.isfinite(row) & (row > 0)]) for row in np.hstack(seen)]

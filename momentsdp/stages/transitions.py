@@ -175,6 +175,7 @@ _STAGES: WeakKeyDictionary[Problem, dict[bool, Stage]] = WeakKeyDictionary()
 
 
 def stage_of(problem: Problem, terminal: bool = False) -> Stage:
+    problem = problem.origin or problem
     known = _STAGES.setdefault(problem, {})
     if terminal not in known:
         known[terminal] = Stage(problem, terminal)

@@ -35,18 +35,22 @@ class _Task:
 def drive(run: Run) -> None:
     """To the end, a limit or Ctrl-C; the run holds a true answer in every case."""
     find_solver(run.options.solver, run.options.solver_options)
+    tasks = [_Task(step, step.work(run)) for step in STEPS]
     try:
         run.announce("starting")
         run.add_guide("stages", StageGuide(declared_lowest(run.problem, run.clock)), "intervals")
         if run.given:
             run.record(*run.given)
-        _loop(run, [_Task(step, step.work(run)) for step in STEPS])
+        _loop(run, tasks)
     except TimeUp:
         run.note("The time limit was reached.")
     except KeyboardInterrupt:
         run.note("Interrupted.")
     except MemoryError:
         run.note("Memory ran out.")
+    finally:
+        for task in tasks:  # a step may hold a thread
+            task.work.close()
 
 
 def _loop(run: Run, tasks: list[_Task]) -> None:

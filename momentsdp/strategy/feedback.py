@@ -67,9 +67,16 @@ class Feedback(Guide):
         ceiling = plan.cost + 10 * (plan.cost - region.lowest.sum()) + Yardstick(problem).unit
         return find_envelope(problem, clock, ceiling=ceiling, entry=entry)
 
+    def prepare(self, clock: Clock) -> None:
+        """Solve the relaxation now, under a deadline, and not at the first question."""
+        self._guide = self._solved(clock)
+
     @cached_property
     def _guide(self) -> Guide:
-        problem, clock = self._problem, Clock()
+        return self._solved(Clock())
+
+    def _solved(self, clock: Clock) -> Guide:
+        problem = self._problem
         guides: list[Guide] = [StageGuide(declared_lowest(problem, clock))]
         with suppress(NoPlan, TooLargeError):
             region = self._region(clock)

@@ -31,7 +31,7 @@ def _sweeps(run: Run) -> Work:
     choices, limit = finite_choices(problem), widest(problem)
     if run.options.all_plans:
         run.owed.add("sweep")
-    effort, seen, tried, pace = FIRST_SECONDS, (run.guide_version, run.cost), 0, 1.0
+    effort, seen, tried, pace = FIRST_SECONDS, (1, run.cost), 0, 1.0
     while run.tie_count is None:
         if seen[0] != run.guide_version:
             seen, tried = (run.guide_version, run.cost), 0

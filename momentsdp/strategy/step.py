@@ -1,7 +1,7 @@
 """What every method of a solve looks like to the loop that runs them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 from momentsdp.strategy.run import Run
@@ -9,7 +9,7 @@ from momentsdp.strategy.run import Run
 WAIT = math.inf
 """Yielded when there is nothing to do until another step has found something. The step is asked again later."""
 
-Work = Iterator[float]
+Work = Generator[float, None, None]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,194 @@
+"""A receding horizon: solve from each measured state, and keep what does not depend on it."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from momentsdp.api.naming import state_columns
+from momentsdp.api.results import Result
+from momentsdp.api.solve import result_of
+from momentsdp.arithmetic.nodes import ONE, substitute
+from momentsdp.arrays import Floats
+from momentsdp.errors import OptionError, quote
+from momentsdp.model.document import to_document
+from momentsdp.model.model import Model, source_of
+from momentsdp.model.statement import FiniteSets, State, Statement, is_helper
+from momentsdp.options import Options, require_number
+from momentsdp.passes.pipeline import statement_of
+from momentsdp.resources import Clock, TimeUp
+from momentsdp.stages.problem import Problem
+from momentsdp.stages.replay import Trajectory
+from momentsdp.stages.transitions import stage_of
+from momentsdp.strategy.driver import drive
+from momentsdp.strategy.feedback import Feedback
+from momentsdp.strategy.first_plan import first_plan
+from momentsdp.strategy.gaps import Yardstick
+from momentsdp.strategy.run import Run
+
+PREPARING_SECONDS = 10
+# A guide is only worth its relaxation once the parameters have stayed the same for this many steps.
+STEADY_STEPS = 3
+READS_START = re.compile(r"\bstart\s*\(")
+
+
+class Controller:
+    """Solves a model again and again from measured states, reusing its compiled form, its guide and the last plan.
+
+    It takes it that the first controls of each plan are applied, and carries `previous` values and dwell times on.
+    `max_switches`, totals and peaks count anew in each horizon. Making one takes up to ten seconds, for the guide.
+
+    Args:
+        model: The model of one horizon.
+        time_limit: In seconds, for each step.
+        gap: The relative gap that counts as optimal.
+        threads: For the search; all cores by default.
+
+    Example:
+        >>> import momentsdp as ms
+        >>> controller = ms.Controller(ms.load("inventory-12"), time_limit=5)
+        >>> [controller.step({"s": stock}).plan["p"][0] for stock in (0, 9)]
+        [1, 0]
+    """
+
+    def __init__(
+        self, model: Model, *, time_limit: float | None = None, gap: float = 1e-6, threads: int | None = None
+    ) -> None:
+        self._options = Options(gap=gap, time_limit=time_limit, threads=threads)
+        self._values: dict[str, Any] = {}
+        self._last: Trajectory | None = None
+        self._carried: dict[str, float] = {}
+        self._has_begun = False
+        self._compile(model)
+        # Formulas that read the start hold it as a constant, so such a model is compiled anew for each state.
+        stated = self._statement
+        self._reads_start = bool(
+            stated.periodic
+            or stated.starts.keys() - set(stated.designs)
+            or READS_START.search(str(to_document(source_of(model))))
+        )
+        if not self._reads_start:
+            self._prepare(Clock(PREPARING_SECONDS))
+
+    def step(self, state: Any, /, *, time_limit: float | None = None, **parameters: Any) -> Result:
+        """The best plan from this state. Apply its first controls.
+
+        Args:
+            state: As for `Result.policy`: a dictionary by name, or values in the order of the states.
+            time_limit: For this step, in place of the controller's.
+            parameters: New values of parameters or tables, which hold from this step on.
+        """
+        options = self._options
+        if time_limit is not None:
+            require_number("time_limit", time_limit, 0, np.inf)
+            options = replace(options, time_limit=time_limit)
+        clock = Clock(options.time_limit)
+        with clock.phase("compile"):
+            self._update(parameters)
+            if self._guide is None and self._steady == STEADY_STEPS:
+                self._prepare(Clock(min(clock.remaining / 2, PREPARING_SECONDS)))
+            initial = self._initial(state)
+            run = Run(self._problem.started_at(initial), options, clock)
+            run.yardstick = self._yardstick
+        if self._guide:
+            run.add_guide("feedback", self._guide, "relaxation")
+        if self._last is not None and len(self._last.controls) == len(run.problem.control_columns):
+            shifted = np.hstack([self._last.controls[:, 1:], self._last.controls[:, -1:]])
+            run.hints.append(shifted)
+            with suppress(TimeUp):
+                run.submit(shifted)
+        drive(run)
+        self._remember(run.best)
+        return result_of(run)
+
+    def _compile(self, model: Model) -> None:
+        self._model = model
+        self._statement = _midway(statement_of(source_of(model)), self._has_begun)
+        self._problem = Problem(self._statement, from_anywhere=True)
+        self._yardstick = Yardstick(self._problem)
+        self._guide: Feedback | None = None
+        self._steady = 0
+
+    def _prepare(self, clock: Clock) -> None:
+        with suppress(TimeUp):
+            guide = Feedback(self._problem, self._last or first_plan(self._problem, clock))
+            guide.prepare(clock)
+            self._guide = guide
+        for terminal in (False, True):
+            stage_of(self._problem, terminal).bounded.expect_long_use()
+
+    def _update(self, parameters: Mapping[str, Any]) -> None:
+        source = source_of(self._model)
+        for name in parameters.keys() - source.parameters.keys() - source.tables.keys():
+            self._model.with_values({name: parameters[name]})  # raises, with a suggestion, unless it is a state
+            raise OptionError(f"{quote(name)} is a state; give it in the first argument")
+        changed = {
+            name: value
+            for name, value in parameters.items()
+            if not np.array_equal(value, self._values.get(name, np.nan))
+        }
+        self._steady += 1
+        if changed:
+            self._compile(self._model.with_values(changed))
+            self._values |= {name: np.array(value) for name, value in changed.items()}
+
+    def _initial(self, state: Any) -> Floats:
+        columns, shape = state_columns(self._problem, 0, state, self._problem.initial)
+        if shape:
+            raise OptionError("state: a controller takes one state at a time")
+        measured = {
+            name: value
+            for name, value in zip(self._problem.names, columns[:, 0].tolist(), strict=False)
+            if not is_helper(name) and name not in self._statement.designs
+        }
+        if self._reads_start:
+            vectors: dict[str, list[float]] = {}
+            for name, value in measured.items():
+                vectors.setdefault(name.partition("[")[0], []).append(value)
+            self._compile(
+                self._model.with_values({name: row[0] if name in measured else row for name, row in vectors.items()})
+            )
+        known, problem = self._carried | measured, self._problem
+        return np.array(
+            [known.get(one.name, start) for one, start in zip(problem.states, problem.initial, strict=True)]
+        )
+
+    def _remember(self, plan: Trajectory | None) -> None:
+        """With no plan nothing was applied that we know of, so the history stands."""
+        self._last = plan
+        if plan is None:
+            return
+        stated, problem = self._statement, self._problem
+        waits = (name for dwell in stated.dwells for name in dwell.states if name.startswith("wait("))
+        self._carried = {
+            name: float(plan.states[problem.column_of[name], 1]) for name in (*stated.memory.values(), *waits)
+        }
+        if not self._has_begun and any(dwell.before is None for dwell in stated.dwells):
+            self._has_begun, guide = True, self._guide  # a stricter first stage leaves the guide true
+            self._compile(self._model)
+            self._guide = guide
+
+
+def _midway(statement: Statement, has_begun: bool) -> Statement:
+    """The model at any moment: a remembered value can be any member from the start, and t = 0 can be a switch."""
+    counters = {name for dwell in statement.dwells for name in dwell.states if has_begun}
+    rules = {one: _later(one) for dwell in statement.dwells for one in dwell.constraints if has_begun}
+
+    def restated(state: State) -> State:
+        domain = state.domain
+        if state.name in statement.memory.values() and isinstance(domain, FiniteSets):
+            domain = replace(domain, sets=[np.unique(np.concatenate(domain.sets), axis=0)], index=0 * domain.index)
+        return replace(state, domain=domain, next=_later(state.next) if state.name in counters else state.next)
+
+    constraints = tuple(rules.get(one, one) for one in statement.constraints)
+    dwells = tuple(
+        replace(one, constraints=tuple(rules.get(rule, rule) for rule in one.constraints)) for one in statement.dwells
+    )
+    return replace(statement, states=tuple(map(restated, statement.states)), constraints=constraints, dwells=dwells)
+
+
+def _later(formula: Any) -> Any:
+    return replace(formula, expr=substitute([formula.expr], {"t": ONE})[0])
