@@ -11,15 +11,16 @@ bound shows that there is no feasible point.
 
 import heapq
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from momentsdp.arrays import Flags, Floats
-from momentsdp.linear.builder import NEGLIGIBLE
-from momentsdp.linear.forms import ZERO, End, Rational, float_beyond, from_float, inner
+from momentsdp.linear.builder import NEGLIGIBLE, STRICT
+from momentsdp.linear.forms import ZERO, End, Form, Rational, float_beyond, from_float, inner
 from momentsdp.linear.program import Program
-from momentsdp.linear.rows import Rationals, exactly, nearest, sums
+from momentsdp.linear.rows import Rationals, Rows, exactly, nearest, sums
 
 # A reduced cost below this share of its terms is the solver's error.
 NOISE = 1e-6
@@ -31,44 +32,62 @@ MOST_BITS = 2e8
 Equation = tuple[dict[int, Rational], Rational]
 
 
-def certified_bound(
-    program: Program, multipliers: Floats, point: Floats, sizes: Floats, check: Callable[[], None], cost: bool = True
-) -> float:
-    """`point` is the solver's solution and `sizes` the columns' scales; they only guide the repair."""
+class Guess(NamedTuple):
+    """A solver's answer. Its point, and the scale of each column, only guide the repair."""
+
+    multipliers: Floats
+    point: Floats
+    sizes: Floats
+
+
+def certified_bound(program: Program, guess: Guess, check: Callable[[], None]) -> float:
+    """At most the cost of every feasible point."""
+    is_far = np.array([guess.point - program.lower, program.upper - guess.point]) > FAR * guess.sizes
+    bounds = (float_beyond(bound, -1) for bound, _ in _bounds(program, program.cost, guess, is_far, check))
+    return max(bounds, default=-math.inf)
+
+
+def has_no_point(program: Program, guess: Guess, check: Callable[[], None]) -> bool:
+    """A bound of exactly 0 will do, if it uses a strict row. For that, no reduced cost may be left over."""
+    is_strict = (program.margin == STRICT) & program.is_on
+    room = 0 if guess.multipliers[is_strict].any() else FAR * guess.sizes
+    is_far = np.array([guess.point - program.lower, program.upper - guess.point]) > room
+    return any(
+        bound > 0 or (bound == 0 and (duals[is_strict] > ZERO).any())
+        for bound, duals in _bounds(program, Rows.of([Form()]), guess, is_far, check)
+    )
+
+
+def _bounds(
+    program: Program, cost: Rows, guess: Guess, is_far: Flags, check: Callable[[], None]
+) -> Iterator[tuple[Rational, Rationals]]:
+    """Each with its multipliers: as given, and repaired for the columns whose (lower, upper) end `is_far`."""
     rows, count = program.rows, len(program.lower)
-    duals = exactly(np.nan_to_num(multipliers, posinf=0, neginf=0) * program.in_force)
-    costs = sums(program.cost.column, program.cost.exact * int(cost), count)
-    base = program.cost.exact_constant[0] * int(cost)
+    multipliers = np.nan_to_num(guess.multipliers, posinf=0, neginf=0) * program.in_force
+    duals, costs = exactly(multipliers), sums(cost.column, cost.exact, count)
     terms = np.bincount(rows.column, np.abs(rows.value * multipliers[rows.row]), count) + np.abs(nearest(costs))
     blur = np.zeros(count) if program.is_rational else terms * float(NEGLIGIBLE)
-    best, targets = -math.inf, np.zeros(count, bool)
-    is_far = np.array([point - program.lower, program.upper - point]) > FAR * sizes
-    for attempt in range(3):
+    noise = NOISE * np.maximum(terms * guess.sizes, NOISE * np.max(terms * guess.sizes, initial=0))
+    targets = np.zeros(count, bool)
+    for repairs in range(3):
         check()
         used = np.flatnonzero((duals != ZERO)[rows.row])
         reduced = costs - sums(rows.column[used], rows.exact[used] * duals[rows.row[used]], count)
-        if (duals[~program.equality] >= ZERO).all():
-            least = _least_on_box(program, reduced, blur)
-            if least is not None:
-                products = duals * rows.exact_constant
-                doubt = (
-                    ZERO if program.is_rational else NEGLIGIBLE * (abs(base) + sum(abs(products) + abs(duals), ZERO))
-                )
-                best = max(best, float_beyond(base - sum(products, ZERO) + least - doubt, -1))
+        if (duals[~program.equality] >= ZERO).all() and (least := _least_on_box(program, reduced, blur)) is not None:
+            parts = np.append(-duals * rows.exact_constant, cost.exact_constant)
+            doubt = ZERO if program.is_rational else NEGLIGIBLE * (sum(abs(parts), ZERO) + sum(abs(duals), ZERO))
+            yield sum(parts, least) - doubt, duals
         rough = nearest(reduced)
-        is_loose = is_far.any(axis=0) & (
-            np.abs(rough) * sizes <= NOISE * np.maximum(terms * sizes, np.max(terms * sizes, initial=0) * NOISE)
-        )
+        is_loose = is_far.any(axis=0) & (np.abs(rough) * guess.sizes <= noise)
         is_loose[program.squares[:, rough[program.squares[0]] > 0]] = False
         is_wrong = is_loose & np.where(rough > 0, is_far[0], is_far[1]) & (rough != 0)
-        if attempt == 2 or not is_wrong.any():
-            break
-        targets |= is_loose if attempt else is_wrong | (is_loose & (rough == 0))
+        if repairs == 2 or not is_wrong.any():
+            return
+        targets |= is_loose if repairs else is_wrong | (is_loose & (rough == 0))
         if (change := _repair(program, multipliers, reduced, targets, check)) is None:
-            break
+            return
         for row, amount in change.items():
             duals[row] += amount
-    return best
 
 
 def _least_on_box(program: Program, reduced: Rationals, blur: Floats) -> End:

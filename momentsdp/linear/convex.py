@@ -10,11 +10,18 @@ from momentsdp.arrays import Floats
 from momentsdp.backends.milp import Answer, LinearProgram, solve_linear
 from momentsdp.backends.quadratic import solve_with_squares
 from momentsdp.linear.builder import STRICT, Contradiction
-from momentsdp.linear.certificate import certified_bound, is_falling_ray
+from momentsdp.linear.certificate import Guess, certified_bound, has_no_point, is_falling_ray
 from momentsdp.linear.program import Program
 from momentsdp.linear.scaling import Scaled, scaled
 from momentsdp.linear.tangents import tangents_at
 from momentsdp.resources import Clock
+
+# Over a range this narrow beside its distance from 0, a square is straight to nine digits.
+FLAT = 1e-4
+# The margin, as a share of a row's scale, that shows which rows leave a strict inequality no room.
+ROOM = 1e-6
+# A point this close to the edge of a strict inequality, as a share of the row's scale, is on it.
+ON_EDGE = 3e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,24 +43,44 @@ def _solve(view: Scaled, linear: LinearProgram, clock: Clock) -> Answer:
         return solve_linear(linear, clock.remaining)
 
 
+def _view(program: Program, near: Floats | None, size: float = 0.0) -> Scaled:
+    """A square on a sliver of a range is its tangent: as a cone it would be lost in rounding."""
+    lower, upper = program.lower[program.squares[1]], program.upper[program.squares[1]]
+    is_flat = upper - lower < FLAT * np.minimum(np.abs(lower), np.abs(upper))
+    if is_flat.any():
+        flat = replace(program, squares=program.squares[:, is_flat])
+        middle = program.lower.copy()
+        middle[flat.squares[1]] = (lower[is_flat] + upper[is_flat]) / 2
+        program = replace(program.with_rows(tangents_at(flat, middle)), squares=program.squares[:, ~is_flat])
+    return scaled(program, near, size)
+
+
 def relax(program: Program, clock: Clock, near: Floats | None = None, size: float = 0.0) -> Relaxed:
     try:
-        view = scaled(program, near, size)
+        view = _view(program, near, size)
     except Contradiction:
         return Relaxed(math.inf)
     answer = _solve(view, view.linear, clock)
     if answer.solution is not None and answer.duals is not None:
         point = view.point(answer.solution)
-        bound = certified_bound(program, view.multipliers(answer.duals), point, view.sizes, clock.check)
+        bound = certified_bound(view.program, Guess(view.multipliers(answer.duals), point, view.sizes), clock.check)
         return Relaxed(bound, point, float(program.cost.at(point)[0]))
-    if _is_infeasible(view, clock):
+    if _is_infeasible(view, view.linear, clock):
         return Relaxed(math.inf)
     return Relaxed(-math.inf, may_be_unbounded=True)
 
 
-def _is_infeasible(view: Scaled, clock: Clock) -> bool:
+def leaves_no_room(program: Program, clock: Clock) -> bool:
+    """Whether it is proved that the strict inequalities cannot all hold, though they may be met at their edges."""
+    try:
+        view = scaled(program)
+    except Contradiction:
+        return True
+    return _is_infeasible(view, with_margins(view, (0, ROOM), program.is_on), clock)
+
+
+def _is_infeasible(view: Scaled, linear: LinearProgram, clock: Clock) -> bool:
     """By the multipliers of the least total violation."""
-    linear = view.linear
     identity = sparse.eye_array(len(linear.row_lower), format="csr")
     slacks = sparse.hstack([identity, -identity[:, np.flatnonzero(np.isfinite(linear.row_upper))]])
     count, columns = slacks.shape[1], len(linear.cost)
@@ -69,7 +96,7 @@ def _is_infeasible(view: Scaled, clock: Clock) -> bool:
         answer = solve()
         if answer.solution is not None and answer.duals is not None:
             multipliers, point = view.multipliers(answer.duals), view.point(answer.solution[:columns])
-            if certified_bound(view.program, multipliers, point, view.sizes, clock.check, cost=False) > 0:
+            if has_no_point(view.program, Guess(multipliers, point, view.sizes), clock.check):
                 return True
         if not view.program.squares.size:
             break
@@ -81,12 +108,24 @@ def best_point(
 ) -> Floats | None:
     """`margins` keep it clear of the edges of tests, and of strict inequalities, as shares of each row's scale."""
     try:
-        view = scaled(program, near)
+        view = _view(program, near)
     except Contradiction:
         return None
-    linear = with_margins(view, margins, program.is_on)
+    linear = with_margins(view, margins, view.program.is_on)
     answer = _solve(view, replace(linear, cost=linear.cost * cost), clock)
     return None if answer.solution is None else view.point(answer.solution)
+
+
+def is_on_an_edge(program: Program, point: Floats) -> bool:
+    """Of a strict inequality."""
+    if not (program.margin == STRICT).any():
+        return False
+    try:
+        view = scaled(program, point)
+    except Contradiction:
+        return True
+    is_strict = (program.margin == STRICT) & program.fixed_at(point).is_on
+    return bool((view.linear.row_lower[is_strict[view.rows]] > -ON_EDGE).any())
 
 
 def with_margins(view: Scaled, margins: tuple[float, float], where: Floats) -> LinearProgram:
@@ -116,7 +155,7 @@ def falls_for_ever(program: Program, point: Floats, clock: Clock) -> bool:
     program = program.within(
         np.where(is_open, program.lower, fixed.lower), np.where(is_open, program.upper, fixed.upper)
     )
-    if (program.rows.at(point)[(program.margin == STRICT) & program.is_on] <= 0).any():
+    if is_on_an_edge(program, point):
         return False
     try:
         view = scaled(program, point)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.backends.milp import LinearProgram
-from momentsdp.linear.builder import Contradiction
+from momentsdp.linear.builder import STRICT, Contradiction
 from momentsdp.linear.program import Program
 
 
@@ -104,7 +104,10 @@ def scaled(program: Program, near: Floats | None = None, size: float = 0.0, inte
     is_free, constant = lower < upper, rows.exactly_at(centre)
     is_live = rows.summed(is_free[rows.column] & (rows.value != 0)) > 0
     miss = np.where(program.equality, np.abs(constant), -constant)
-    if (program.in_force & ~is_live & (miss > (0 if program.is_rational else 1e-25))).any():
+    is_missed = miss > (0 if program.is_rational else 1e-25)
+    if program.is_rational and program.margin.any():
+        is_missed |= (program.margin == STRICT) & program.is_on & (miss == 0)
+    if (program.in_force & ~is_live & is_missed).any():
         raise Contradiction
     is_kept = program.in_force & is_live & (program.equality | (rows.lowest(lower, upper) < 0) | (program.margin > 0))
     kept, columns = np.flatnonzero(is_kept), np.flatnonzero(is_free)

@@ -7,7 +7,7 @@ import numpy as np
 from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arrays import Floats
 from momentsdp.linear.builder import BOTH
-from momentsdp.linear.convex import best_point, refined
+from momentsdp.linear.convex import best_point, is_on_an_edge, refined
 from momentsdp.linear.forms import Form
 from momentsdp.linear.program import Program
 from momentsdp.linear.rewriting import Rewritten
@@ -15,7 +15,7 @@ from momentsdp.linear.rows import Rows
 from momentsdp.linear.tangents import with_true_squares
 from momentsdp.model.statement import FiniteSets
 from momentsdp.stages.problem import stages_by_set
-from momentsdp.stages.replay import Trajectory
+from momentsdp.stages.replay import Trajectory, clipped, replay
 from momentsdp.strategy.run import Run
 
 # Distances from the edges of tests and from strict inequalities, tried in turn, as shares of a row's scale.
@@ -54,9 +54,9 @@ class Planner:
     def _polish(self, fixed: Program, start: Floats) -> Floats | None:
         run = self.run
         if run.problem.has_finite_controls_only:
-            point = with_true_squares(fixed, np.clip(start, fixed.lower, fixed.upper))
-            self.gives_plan(fixed, point)
-            return point
+            start = with_true_squares(fixed, np.clip(start, fixed.lower, fixed.upper))
+            self.gives_plan(fixed, start)
+            return start
         first = None
         for margins in MARGINS if (fixed.margin * fixed.is_on).any() else MARGINS[:1]:
             point = best_point(fixed, run.clock, start, margins)
@@ -80,25 +80,21 @@ class Planner:
 
     def gives_plan(self, program: Program, point: Floats) -> bool:
         """Submit the point as it is. Says whether its plan is feasible, and as cheap as the point."""
-        problem, promised = self.run.problem, float(program.cost.at(point)[0])
-        values = self._values.exactly_at(point).reshape(len(problem.names), -1)
-        sizes = np.abs(values).max(axis=1, keepdims=True)
-        with np.errstate(all="ignore"):
-            powers = 10.0 ** np.clip(
-                DIGITS - np.ceil(np.log10(np.minimum(sizes, np.ptp(values, axis=1)[:, None] + 1))), 0, 22
-            )
-        for columns in (np.where(sizes * powers < 2.0**52, np.rint(values * powers) / powers, values), values):
-            self.run.clock.check()
-            controls = self._on_members(columns[problem.state_count :, :-1])
-            plan = self.run.submit(controls, self._states(columns[: problem.state_count], controls))
-            if plan and plan.cost < self.cost:
-                self.point, self.cost = with_true_squares(program, point), plan.cost
-            if plan and plan.cost <= promised + FAITHFUL * max(
-                self.run.yardstick.size(plan.cost, -math.inf), 1e-6 * abs(promised)
-            ):
-                return True
-            if (columns == values).all():
-                break
+        run, count, promised = self.run, self.run.problem.state_count, float(program.cost.at(point)[0])
+        is_delicate = not run.problem.has_finite_controls_only and is_on_an_edge(program, point)
+        for columns in _readings(self._values.exactly_at(point).reshape(len(run.problem.names), -1)):
+            run.clock.check()
+            controls = clipped(run.problem, self._on_members(columns[count:, :-1]))
+            states = self._states(columns[:count], controls)
+            # At a jump, the least miss of a constraint could buy a cost that no plan has.
+            if is_delicate and (plan := replay(run.problem, controls, None, run.tolerance)) and plan.violation:
+                continue
+            if plan := run.submit(controls, states):
+                if plan.cost < self.cost:
+                    self.point, self.cost = with_true_squares(program, point), plan.cost
+                size = max(run.yardstick.size(plan.cost, -math.inf), 1e-6 * abs(promised))
+                if plan.cost <= promised + FAITHFUL * size:
+                    return True
         return False
 
     def _on_members(self, controls: Floats) -> Floats:
@@ -146,3 +142,13 @@ class Planner:
             np.rint([wanted[one] for one in columns]), lower[columns], upper[columns]
         )
         return program.within(lower, upper)
+
+
+def _readings(values: Floats) -> list[Floats]:
+    """Each row rounded to short decimals, and then as it is."""
+    sizes = np.abs(values).max(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        spans = np.minimum(sizes, np.ptp(values, axis=1, keepdims=True) + 1)
+        powers = 10.0 ** np.clip(DIGITS - np.ceil(np.log10(spans)), 0, 22)
+        short = np.where(sizes * powers < 2.0**52, np.rint(values * powers) / powers, values)
+    return [values] if (short == values).all() else [short, values]

@@ -49,7 +49,7 @@ TUNING = Tuning()
 class LinearSearch:
     def __init__(self, run: Run, model: Rewritten) -> None:
         self.run, self.assembler, self.planner = run, Assembler(model), Planner(run, model)
-        self.tree, self.tangents = Tree(run, self.planner), Tangents(len(model.builder.squares))
+        self.tree, self.tangents = Tree(run, self.planner, self.assembler), Tangents(len(model.builder.squares))
         self._ceiling, self._followed = math.inf, math.inf
         self._program: Program | None = None
 

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from momentsdp.arrays import Floats
-from momentsdp.linear.builder import Contradiction
-from momentsdp.linear.convex import Relaxed, best_point, falls_for_ever, relax
-from momentsdp.linear.program import Program
+from momentsdp.linear.builder import STRICT, Contradiction
+from momentsdp.linear.convex import Relaxed, best_point, falls_for_ever, is_on_an_edge, leaves_no_room, relax
+from momentsdp.linear.program import Assembler, Program
 from momentsdp.strategy.linear_plans import MARGINS, Planner
 from momentsdp.strategy.run import Run
 
@@ -33,8 +33,8 @@ def loose_ceiling(run: Run) -> float:
 class Tree:
     """`root` is the last solution of the whole program. Leaves that no branching can improve keep their bound."""
 
-    def __init__(self, run: Run, planner: Planner) -> None:
-        self.run, self.planner = run, planner
+    def __init__(self, run: Run, planner: Planner, assembler: Assembler) -> None:
+        self.run, self.planner, self.assembler = run, planner, assembler
         self.root = Relaxed(-math.inf)
         self.nodes = 0
         self._order = itertools.count()
@@ -64,6 +64,8 @@ class Tree:
             program, found = whole, Relaxed(math.inf)
         self.root = self.root if branches else found
         bound = max(bound, found.bound)
+        if found.point is not None and not self.run.settles(bound) and self._is_shut(program, found.point):
+            bound = math.inf
         if self.run.settles(bound) or not len(program.undecided):
             self._leaves = min(self._leaves, bound)
         else:
@@ -92,6 +94,13 @@ class Tree:
             if run.settles(best.bound) or (len(loose) and best.bound > -math.inf):
                 break
         return program, best
+
+    def _is_shut(self, program: Program, point: Floats) -> bool:
+        """Whether only edges of strict inequalities are left. Rounded ranges would hide that, so the rows must show it."""
+        if not (program.is_on & (program.margin == STRICT)).any() or not is_on_an_edge(program, point):
+            return False
+        ends = zip((program.lower, program.upper), (self.assembler.lower, self.assembler.upper), strict=True)
+        return leaves_no_room(program.within(*(np.where(program.whole, *pair) for pair in ends)), self.run.clock)
 
     def _try_ray(self, program: Program) -> None:
         run = self.run
