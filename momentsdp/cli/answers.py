@@ -55,8 +55,9 @@ def answer_solve(
         destination.check()
         display.enter_context(prints_to_stderr())
         show = display.enter_context(terminal.log_lines() if destination.verbose else terminal.progress_line())
-        solve = prepare()
-        result = solve(time_limit=watchdog.time_left(options.time_limit), progress=follow)
+        with watchdog.errors_after_a_signal():
+            solve = prepare()
+            result = solve(time_limit=watchdog.time_left(options.time_limit), progress=follow)
         watchdog.claim_output()
     except KeyboardInterrupt:
         watchdog.claim_output()

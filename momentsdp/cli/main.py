@@ -214,7 +214,7 @@ commands.add_command(batch)
 
 @terminal.reporting_errors
 def _run(arguments: Sequence[str] | None, watchdog: Watchdog) -> int:
-    with warnings.catch_warnings(action="default", category=ms.InputWarning):
+    with warnings.catch_warnings(action="default", category=ms.InputWarning), watchdog.errors_after_a_signal():
         warnings.showwarning = lambda message, *_, **__: terminal.complain("Warning", message)
         return commands.main(arguments, "momentsdp", standalone_mode=False, obj=watchdog) or 0
 

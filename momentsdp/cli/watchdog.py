@@ -9,16 +9,18 @@ import os
 import select
 import signal
 import socket
+import sys
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from momentsdp.backends.native import POLL_SECONDS
 from momentsdp.backends.workers import kill_descendants
 from momentsdp.cli.terminal import NO_ANSWER
+from momentsdp.errors import MomentSDPError
 from momentsdp.textio.scratch import remove_all_scratch, unbroken
 
 INTERRUPTED, OUT_OF_TIME = "Interrupted.", "The time limit was reached."
@@ -64,6 +66,7 @@ class Watchdog:
         for number in STOP_SIGNALS:
             if signal.getsignal(number) is not signal.SIG_IGN:
                 signal.signal(number, self._raise_once)
+        sys.unraisablehook = self._report_unraisable
         threading.Thread(target=self._watch, args=(receiver,), daemon=True).start()
 
     def expect(self, limit: float | None, last_answer: Callable[[str], int]) -> None:
@@ -74,6 +77,16 @@ class Watchdog:
 
     def time_left(self, limit: float | None) -> float | None:
         return None if limit is None else max(limit - self.elapsed, min(limit, PATIENCE.least_to_solve))
+
+    @contextmanager
+    def errors_after_a_signal(self) -> Iterator[None]:
+        """An extension module may turn KeyboardInterrupt into an error of its own; this turns it back."""
+        try:
+            yield
+        except Exception as error:
+            if self._signal is None or isinstance(error, MomentSDPError):
+                raise
+            raise KeyboardInterrupt from None
 
     def claim_output(self) -> None:
         """For good, so that one answer is given. A later signal gives the output a few seconds to finish."""
@@ -98,6 +111,11 @@ class Watchdog:
         if self._may_raise:
             self._may_raise = False
             raise KeyboardInterrupt
+
+    def _report_unraisable(self, event: Any) -> None:
+        """A KeyboardInterrupt is lost in a destructor or a native callback; `_step_in` then ends the run."""
+        if self._signal is None:
+            sys.__unraisablehook__(event)
 
     def _watch(self, receiver: socket.socket) -> None:
         has_stepped_in = False

@@ -124,6 +124,20 @@ def test_an_export_that_is_stopped_leaves_the_older_file(step, folder):
     assert (folder / "a.dat-s").read_text() == "older"
 
 
+def test_an_interrupt_that_a_library_turns_into_its_own_error(folder):
+    prelude = f"""{DEAF}
+from momentsdp.cli import options
+def garble(*_):
+    try:
+        signal.raise_signal(signal.SIGINT)
+    except KeyboardInterrupt:
+        raise SystemError("returned a result with an exception set")
+options.load_model = garble
+"""
+    ended = finished(folder, "solve", "inventory-12", "--json", prelude=prelude)
+    assert (ended.status, json.loads(ended.out)["message"], ended.err) == (4, "Interrupted.", "")
+
+
 def test_ctrl_c_stops_highs_between_two_iterations(monkeypatch):
     program = ms.relax(ms.inventory([stage % 4 for stage in range(3000)], range(6)), form="diagonal")._program
     statuses, simplex = [], highs._simplex
