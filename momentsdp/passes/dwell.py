@@ -110,7 +110,7 @@ class _Counting:
         return switch if self.has_history else where(compare(STAGE, ">", 0), switch, ZERO)
 
     def _differs(self, now: Node, before: Node) -> Node:
-        """Two stages' sets may write one angle in two ways. Then the test is half the least gap, which floats decide."""
+        """Two sets may write one angle in two ways. Then the test is half the least gap, which floats decide."""
         domain = self.control.domain
         if self.control.angle and isinstance(domain, FiniteSets):
             last = self.history[-1][0]
