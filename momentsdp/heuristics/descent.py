@@ -97,9 +97,6 @@ class Descent:
             del values[name]
         return values
 
-    def start(self, controls: Floats) -> Floats:
-        return self.starts.simulator.columns(np.nan_to_num(controls), within=self.starts.box)
-
     def solve(self, plan: Floats, effort: Effort, scales: Scales | None = None) -> Solution:
         starts, columns = self.starts, self.columns
         task = Task(plan[columns], starts.lower[columns], starts.upper[columns], self.data(plan))

@@ -21,6 +21,10 @@ class Rollout(NamedTuple):
     states: Floats
 
     @property
+    def constraints(self) -> Floats:
+        return np.vstack([self.inequalities, self.equalities])
+
+    @property
     def misses(self) -> Floats:
         """(constraints, plans); infinite where a formula has no value."""
         amounts = np.vstack([np.maximum(-self.inequalities, 0), np.abs(self.equalities)])
@@ -39,7 +43,6 @@ class Simulator:
         self._finite = [column for column, state in enumerate(problem.states) if state.finite]
         rows = len(problem.names) + len(problem.constraints) + 2 * problem.state_count
         self.numbers_per_plan = (problem.horizon + 1) * rows
-        self.operations = problem.horizon * (len(self._stage.program) + rows) + len(self._end.program)
 
     def run(self, controls: Floats, state: Floats | None = None, first: int = 0, within: Box | None = None) -> Rollout:
         """For (controls, stages, plans) from stage `first`. The terminal part counts if they reach the horizon.

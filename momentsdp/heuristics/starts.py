@@ -11,6 +11,8 @@ from momentsdp.relaxations.scaling import is_point
 from momentsdp.stages.problem import Box, Problem, stages_by_set
 
 SAMPLES = 8
+# In radii: where a state has set off, and where it has run away.
+RUNAWAY = (2.0, 1e3)
 # A long chain of variables has a local minimum for every flaw in it, and only an even start has none.
 EVEN_SHARES = (0.5, 0.9, 0.1)
 # A control's range beyond this is a way of writing "no bound".
@@ -78,6 +80,16 @@ class Starts:
                     picks = np.minimum(shares[rows[0], stages] * len(members), len(members) - 1).astype(int)
                     controls[np.ix_(rows, stages)] = members[picks].T
         return controls
+
+    def plan(self, controls: Floats) -> Floats:
+        """(columns, N + 1) to start from. Continuous states that run away are stopped where they set off."""
+        plan = self.simulator.columns(np.nan_to_num(controls), within=self.box)
+        moving = np.flatnonzero(~self.problem.finite[: self.problem.state_count])
+        away = (np.abs(plan[moving, 1:] - plan[moving, 1:2]) / self.radius[moving, None]).max(axis=0, initial=0)
+        if away.max() > RUNAWAY[1]:
+            last = int(np.argmax(away > RUNAWAY[0]))
+            plan[moving, last + 1 :] = plan[moving, last, None]
+        return plan
 
     @cached_property
     def radius(self) -> Floats:

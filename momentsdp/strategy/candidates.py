@@ -60,7 +60,7 @@ class LocalSolver:
         """Submit the local minimum near these controls, if it may be the best plan or `always`."""
         if self.descent is None:
             return self.run.submit(controls)
-        return self.offer(self.descent.solve(self.descent.start(controls), NEAR if is_near else FAR), always)
+        return self.offer(self.descent.solve(self.starts.plan(controls), NEAR if is_near else FAR), always)
 
     def offer(self, solution: Solution, always: bool = False) -> Trajectory | None:
         run, descent, count = self.run, self.descent, self.run.problem.state_count

@@ -46,5 +46,5 @@ class _Multistart:
                     solver.improve(run.hints[self.hints_seen - 1])
                 yield
             controls = starts.guess(turn, self.random, run.best.controls if run.best else None)
-            solver.offer(descent.solve(descent.start(controls), FAR))
+            solver.offer(descent.solve(starts.plan(controls), FAR))
             yield

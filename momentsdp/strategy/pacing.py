@@ -1,9 +1,10 @@
 """How long a heuristic goes on. It proves nothing, so it yields to the other steps ever more while it finds nothing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from momentsdp.algebra.degree import Unknowns, degree, is_polynomial
+from momentsdp.resources import Clock
 from momentsdp.stages.problem import Problem
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import WAIT, Work
@@ -16,10 +17,11 @@ class _Tuning:
     gain: float = 1e-6  # a smaller share of the cost is no news
     patience: float = 3.0  # with no time limit, fruitless seconds before it stops; and as many times the fruitful ones
     seconds_per_decision: float = 0.2  # but a tiny model is soon exhausted, with or without a limit
+    shortest_piece: float = 0.05  # shorter ones are run together, to keep the log short
+    least_charge: float = 0.002  # for a search that has nothing to do yet
     loading: float = 0.1  # what loading CasADi is taken to cost
     needless_loading: float = 3.0  # the same, where other steps are likely to settle the model at once
     few_decisions: int = 100  # for a quadratic model to count as such
-
 
 
 TUNING = _Tuning()
@@ -49,7 +51,11 @@ def paced(run: Run, pieces: Iterator[None], has_news: Callable[[], bool]) -> Wor
     while True:
         began, cost = run.clock.elapsed, run.cost
         with run.clock.phase("search"):
-            if next(pieces, False) is False:
+            for _ in pieces:
+                run.clock.check()
+                if run.clock.elapsed - began > TUNING.shortest_piece or run.cost < cost:
+                    break
+            else:
                 return
         seconds = run.clock.elapsed - began
         spent += seconds
@@ -61,3 +67,14 @@ def paced(run: Run, pieces: Iterator[None], has_news: Callable[[], bool]) -> Wor
             while not has_news() or run.seconds_left <= 0:
                 yield WAIT
         yield min(seconds, 1.0) + (0.0 if has_news() else TUNING.reluctance * max(idle - TUNING.grace, 0))
+
+
+def by_turns(clock: Clock, searches: Sequence[tuple[Iterator[None], float]]) -> Iterator[None]:
+    """Endless searches, each with its share of the time."""
+    spent = [0.0] * len(searches)
+    while True:
+        at, began = spent.index(min(spent)), clock.elapsed
+        pieces, share = searches[at]
+        next(pieces)
+        spent[at] += max(clock.elapsed - began, TUNING.least_charge) / share
+        yield

@@ -1,6 +1,6 @@
 """Every method of a solve. A new one is a file with a `Step`, and a line here."""
 
-from momentsdp.strategy import branching, bucketing, cells, descending, ladder, milp, searching
+from momentsdp.strategy import branching, bucketing, cells, descending, flipping, ladder, milp, relaxing, searching
 
 STEPS = (
     searching.SWEEP,
@@ -9,6 +9,8 @@ STEPS = (
     bucketing.STEP,
     descending.STEP,
     cells.STEP,
+    relaxing.STEP,
+    flipping.STEP,
     ladder.STEP,
     branching.STEP,
 )
