@@ -165,27 +165,34 @@ def ignored_warnings(category: type[Warning] = Warning, beginning: str = "") -> 
                 cast(list[Any], holder).remove(entry)
 
 
+class _Deferring:
+    """A signal handler that keeps what another one raises."""
+
+    def __init__(self, handler: Any, raised: list[BaseException], interrupted: threading.Event) -> None:
+        self.handler = handler.handler if isinstance(handler, _Deferring) else handler  # the innermost block hears it
+        self._raised, self._interrupted = raised, interrupted
+
+    def __call__(self, number: int, frame: Any) -> None:
+        try:
+            self.handler(number, frame)
+        except BaseException as error:
+            self._raised.append(error)
+            self._interrupted.set()
+
+
 @contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:
-    """For a solver that swallows exceptions raised in its callback, which should stop it once the event is set.
+    """For a library that swallows exceptions raised inside it. A solver's callback should stop once the event is set.
 
     The handlers of Ctrl-C and SIGTERM still run at once, but what they raise is raised when the block ends.
     """
     interrupted = threading.Event()
     raised: list[BaseException] = []
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    handlers: dict[int, Any] = {number: handler for number in numbers if callable(handler := signal.getsignal(number))}
-
-    def note(number: int, frame: Any) -> None:
-        try:
-            handlers[number](number, frame)
-        except BaseException as error:
-            raised.append(error)
-            interrupted.set()
-
+    handlers = {number: handler for number in numbers if callable(handler := signal.getsignal(number))}
     try:
-        for number in handlers:
-            signal.signal(number, note)
+        for number, handler in handlers.items():
+            signal.signal(number, _Deferring(handler, raised, interrupted))
         yield interrupted
     finally:
         for number, handler in handlers.items():

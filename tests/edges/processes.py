@@ -13,6 +13,13 @@ from tests.support.helpers import ROOT
 
 # Only a hang takes this long, however busy the machine is.
 PATIENCE = 60
+# Smooth, not convex, and with too many decisions for a dense method: work for Ipopt, the cells and the relaxations.
+SWING = """
+horizon = 45
+stage_cost = "cos(x) + 0.1*u**2"
+states.x = { initial = 0.1, min = -4, max = 4, next = "x + 0.1*sin(x) + 0.1*u" }
+controls.u = { min = -1, max = 1 }
+"""
 
 
 def write_stock_model(folder, horizon):

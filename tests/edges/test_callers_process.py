@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import momentsdp as ms
 from momentsdp.backends import native
-from tests.edges.processes import finished
+from tests.edges.processes import SWING, finished
 
 STATE = """
 import json, logging, os, signal, sys, warnings
@@ -49,6 +49,8 @@ print(json.dumps([before, state()]))
 """
 MORE = """
 ms.solve(ms.load("fishing-60")).plot("a.png")
+ms.solve(ms.load("wagner-whitin"))
+ms.solve(ms.load("swing.toml"), time_limit=8, threads=2)
 ms.batch("inventory-12")
 sdp.write("a.mat")
 ms.convert("a.mat", "a.cbf")
@@ -58,6 +60,7 @@ ms.convert("a.mat", "a.cbf")
 @pytest.mark.skipif(os.name != "posix", reason="it reads the signal mask")
 @pytest.mark.parametrize("more", ["", pytest.param(MORE, marks=pytest.mark.slow)], ids=["solves", "everything"])
 def test_importing_and_calling_change_nothing(more, folder):
+    (folder / "swing.toml").write_text(SWING)
     ended = finished(folder, script=STATE.replace("MORE", more), environment={"OPENBLAS_NUM_THREADS": "2"})
     assert ended.err == ""
     before, after = json.loads(ended.out)
@@ -146,7 +149,7 @@ def test_a_deferred_interrupt_goes_through_the_callers_own_handler():
 
     before = signal.signal(signal.SIGTERM, handler)
     try:
-        with pytest.raises(TimeoutError), native.deferred_interrupt() as interrupted:
+        with pytest.raises(TimeoutError), native.deferred_interrupt(), native.deferred_interrupt() as interrupted:
             for _ in range(2):
                 signal.raise_signal(signal.SIGTERM)
                 seen.append(interrupted.is_set())

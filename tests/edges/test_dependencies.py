@@ -3,7 +3,8 @@
 import pytest
 
 import momentsdp as ms
-from tests.support.helpers import EXPECTED
+from tests.edges.processes import SWING
+from tests.support.helpers import EXPECTED, model_from
 
 
 @pytest.mark.parametrize(("solver", "form"), [("clarabel", "reduced"), ("highs", "diagonal"), ("picos", "reduced")])
@@ -15,6 +16,20 @@ def test_the_conic_solvers(solver, form):
 def test_searches_and_exact_replays(name):
     result = ms.solve(ms.load(name))
     assert (result.status, result.objective) == ("optimal", pytest.approx(EXPECTED[name]["optimum"]))
+
+
+def test_a_local_solver_and_compiled_loops():
+    """The least cost of a grid of 4001 states and 401 controls, by a plain dynamic program, is -23.712."""
+    begun = set()
+
+    def stop_after_both(state):
+        if {"ipopt", "cells"} <= begun:
+            raise KeyboardInterrupt
+        begun.add(state.activity)
+
+    result = ms.solve(model_from(SWING), progress=stop_after_both)
+    assert {"ipopt", "cells"} <= begun
+    assert result.bound <= result.objective == pytest.approx(-23.712, abs=1e-3)
 
 
 def test_files_pictures_and_text(folder):

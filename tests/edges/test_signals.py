@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import sys
 import threading
 import time
 
@@ -15,8 +16,8 @@ from momentsdp.backends.base import Limits
 from momentsdp.backends.children import run_child
 from momentsdp.backends.registry import solve_program
 from momentsdp.cli.watchdog import Watchdog
-from tests.edges.processes import finished, started, wait_for, write_stock_model
-from tests.support.helpers import ROOT
+from tests.edges.processes import SWING, finished, started, wait_for, write_stock_model
+from tests.support.helpers import ROOT, model_from
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
 SIGNALS = [signal.SIGINT, signal.SIGTERM]
@@ -136,6 +137,27 @@ options.load_model = garble
 """
     ended = finished(folder, "solve", "inventory-12", "--json", prelude=prelude)
     assert (ended.status, json.loads(ended.out)["message"], ended.err) == (4, "Interrupted.", "")
+
+
+def test_ctrl_c_is_not_lost_inside_casadi():
+    """CasADi calls back into Python to convert its arguments, and drops whatever is raised there."""
+
+    def interrupt_in_a_conversion(frame, event, _):
+        if event == "call" and frame.f_code.co_name == "DM_from_array" and frame.f_back.f_code.co_name == "__add__":
+            sys.setprofile(None)
+            signal.raise_signal(signal.SIGINT)
+
+    def require_no_further_step(state):
+        assert sys.getprofile() is not None, "the solve went on"
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.setprofile(interrupt_in_a_conversion)
+    try:
+        result = ms.solve(model_from(SWING), time_limit=30, progress=require_no_further_step)
+    finally:
+        sys.setprofile(None)
+        signal.signal(signal.SIGINT, before)
+    assert "Interrupted" in result.message
 
 
 def test_ctrl_c_stops_highs_between_two_iterations(monkeypatch):
