@@ -20,7 +20,7 @@ from tests.support.helpers import model_from
 LAST_PLACES = Fraction(1, 2**51)
 SECONDS = 2
 # The sweep settles a small model before any other step has run, so each other way to a proof also runs without it.
-WAYS = [("milp",), ("cells", "buckets"), ("relaxation", "moments", "buckets")]
+WAYS = [("linear",), ("cells", "buckets"), ("relaxation", "moments", "buckets")]
 
 
 class Audit:
