@@ -32,7 +32,8 @@ TERMS = (
     "abs({a} - 0.3)",
     "max({a}, {b})",
     "where({a} > 0.25, 1, {b})",
-    "where({a} > 0, log({a})/5, 0.5)",
+    "where({a} > 0.25, abs(log({a})), 0.5)",
+    "where({a} >= 0, sqrt({a}), 0.5)",
     "where({a} == 0, 1, 0)",
     "({a} % 0.75)",
     "floor({a})",
@@ -114,6 +115,31 @@ def test_no_dual_cuts_off_a_plan(seed, monkeypatch):
             moved = states + 0.99 * blur * noise.uniform(-1, 1, states.shape)
             found = guide.cost_to_go(stage, moved, np.full(states.shape, blur))
             assert (found <= np.array(list(rests.values())) + 1e-12).all()
+
+
+@pytest.mark.parametrize("place", ["next", "cost", "constraint"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_each_remainder_is_paid_for(place, sign):
+    """No parabola follows this wave, so the bound would pass the optimum if a remainder were left out."""
+    wave = f"{sign}*(sin(3*u) + cos(5*u))"
+    document = {
+        "horizon": 1,
+        "stage_cost": f"u/2 + {wave if place == 'cost' else 0}",
+        "terminal_cost": "x",
+        "constraints": [f"{wave} <= 2*u"] * (place == "constraint"),
+        "states": {"x": {"initial": 0, "next": wave if place == "next" else "u"}},
+        "controls": {"u": {"min": -1, "max": 1}},
+    }
+    u = np.linspace(-1, 1, 20_001)
+    values = sign * (np.sin(3 * u) + np.cos(5 * u))
+    costs = {"next": u / 2 + values, "cost": 1.5 * u + values, "constraint": 1.5 * u[values <= 2 * u]}[place]
+    problem = ms.relax(model_from(document), order=1)._problem
+    box = problem.declared_box()
+    box.lower[0, 1], box.upper[0, 1] = -5, 5
+    for order in (1, 2):
+        outcome = solve_relaxation(Split(problem, box, Clock()).relaxation(order), "auto", Clock())
+        assert outcome.status == "optimal"
+        assert outcome.certified <= costs.min()
 
 
 @pytest.mark.parametrize(

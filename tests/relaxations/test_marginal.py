@@ -11,7 +11,7 @@ from momentsdp.relaxations.marginal.forms import embed
 from momentsdp.relaxations.marginal.slots import SetSlot
 from momentsdp.relaxations.marginal.univariate import lowest_on_circle
 from tests.support import random_models
-from tests.support.helpers import MARGINAL, model_from
+from tests.support.helpers import EXPECTED, MARGINAL, model_from
 from tests.support.kinds import static
 from tests.support.reference import Reference
 
@@ -44,11 +44,30 @@ def test_block_sizes():
 @pytest.mark.parametrize("name", MARGINAL)
 def test_the_literal_form_never_gets_a_wrong_verdict(name, solver):
     result = ms.relax(ms.load(name), form="literal").solve(solver)
+    assert result.certified <= EXPECTED[name]["optimum"]
     if result.status == "optimal":
-        assert result.value == pytest.approx(MARGINAL[name], rel=1e-5, abs=1e-5)
+        assert [result.value, result.certified] == pytest.approx([MARGINAL[name]] * 2, rel=1e-5, abs=1e-5)
     else:
         assert result.status in ("inaccurate", "failed")
         assert "reduced" in result.message
+
+
+def test_the_literal_form_comes_near_the_value_of_the_others():
+    result = ms.relax(ms.load("inventory-12"), form="literal").solve("clarabel")
+    assert [result.value, result.certified] == pytest.approx([112, 112], rel=1e-2)
+
+
+@pytest.mark.parametrize("angle", [False, True])
+def test_the_literal_form_admits_the_members_and_nothing_between_them(angle):
+    members = [0, 1, 2.5]
+    document = {"horizon": 1, "stage_cost": "cos(u)", "controls": {"u": {"values": members, "angle": angle}}}
+    relaxation = ms.relax(model_from(document), form="literal")._relaxation
+    program, (slot,) = relaxation.program, relaxation.slots["u"]
+    for value in (*members, 0.5, 2, 3):
+        x = point_moments(slot, 0, value)
+        miss = violation(program, program.matrix @ x + program.offset).max()
+        assert (miss < 1e-9) == (value in members)
+        assert value not in members or program.objective(x) == pytest.approx(np.cos(value))
 
 
 @pytest.mark.parametrize(("form", "solver"), [("reduced", "clarabel"), ("reduced", "picos"), ("diagonal", "highs")])
