@@ -7,12 +7,13 @@ import numpy as np
 
 from momentsdp.arithmetic.chebyshev import SAFETY, Model, from_range, known
 from momentsdp.arithmetic.exact import rounded
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arithmetic.intervals import ROUNDING, around
 from momentsdp.arithmetic.nodes import Node, number, substitute
 from momentsdp.arithmetic.rounding import evaluate_with_error
 from momentsdp.arrays import Floats
 from momentsdp.model.statement import FiniteSets, Formula
-from momentsdp.model.undefined import undefined_error
+from momentsdp.model.undefined import point_of, undefined_error
 from momentsdp.relaxations.basis import Basis, places_in
 from momentsdp.stages.problem import Problem
 
@@ -44,6 +45,18 @@ def values_at_points(problem: Problem, formula: Formula, values: Mapping[str, An
             raise undefined_error(formula, {"t": float(stage.flat[0]), **point})
     usable = np.isfinite(found + error)
     return np.where(usable, found, 0.0), np.where(usable, error, np.inf)
+
+
+def require_defined(problem: Problem, formula: Formula, values: Mapping[str, Any]) -> None:
+    """For a polynomial in the continuous variables, which has a value for all of them or for none."""
+    faulty = ~np.isfinite(evaluate(formula.expr, values))
+    if faulty.any():
+        given = {name: values[name] for name in ("t", *formula.expr.names)}
+        shape = np.broadcast_shapes(*map(np.shape, given.values()))
+        floats = point_of(given, np.broadcast_to(faulty, shape))
+        point = {name: _meaning(problem, name, float(value)) for name, value in floats.items()}
+        if np.isnan(rounded(substitute([formula.expr], point)[0])[0]):
+            raise undefined_error(formula, point)
 
 
 def _meaning(problem: Problem, name: str, value: float) -> Node:

@@ -17,8 +17,14 @@ from momentsdp.arithmetic.intervals import ROUNDING, Range
 from momentsdp.arithmetic.nodes import Node
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.relaxations.joint.layout import Family, Layout
-from momentsdp.relaxations.orders import next_degrees
-from momentsdp.relaxations.tabulation import Polynomials, known_models, polynomials_of, values_at_points
+from momentsdp.relaxations.orders import degree_of, next_degrees
+from momentsdp.relaxations.tabulation import (
+    Polynomials,
+    known_models,
+    polynomials_of,
+    require_defined,
+    values_at_points,
+)
 from momentsdp.resources import Clock
 
 # Models are computed at up to this many degrees more than they are used at, so that cutting off adds the only error
@@ -85,7 +91,13 @@ class Expansion:
     @cached_property
     def models(self) -> dict[Node, Value]:
         """All in one run, since an integrator's cost and next states share most of their work."""
-        formulas = self.formulas
+        formulas, problem = self.formulas, self.problem
+        cost, stated = problem.cost_and_constraints(self.family.terminal)
+        dynamics = [state.next for state in problem.states if not (state.integrated or self.family.terminal)]
+        anywhere = self.values | dict.fromkeys(problem.unknowns.reals | problem.unknowns.angles, np.float64(1))
+        for formula in (*stated, *dynamics, cost):
+            if degree_of(problem, formula.expr) is not None:
+                require_defined(problem, formula, anywhere)
         following = [formulas.following[column] for column in self.layout.moving if not self.family.terminal]
         constraints = [*formulas.constraints, *(one.expr for one in self.assumptions)] if len(self.basis) > 1 else []
         exprs = [formulas.cost, *following, *constraints]

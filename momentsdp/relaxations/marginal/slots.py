@@ -20,7 +20,7 @@ from momentsdp.relaxations.base import EPSILON
 from momentsdp.relaxations.basis import basis_for, places_in
 from momentsdp.relaxations.marginal.forms import SetForm, Template, toeplitz_block
 from momentsdp.relaxations.marginal.univariate import lowest_on_circle, lowest_on_line
-from momentsdp.relaxations.tabulation import known_models, values_at_points
+from momentsdp.relaxations.tabulation import known_models, require_defined, values_at_points
 from momentsdp.stages.problem import Box, Problem
 
 # Values this many times as far from 0 as from each other are held as differences from the first.
@@ -122,7 +122,9 @@ def _part_of(values: Any, part: slice) -> Any:
 
 
 def _model_of(problem: Problem, formula: Formula, slot: Slot, part: slice, value: Value, space: Space) -> Model:
-    inputs = known_models(problem, problem.data(slot.stages[part]), formula.expr.names)
+    data = problem.data(slot.stages[part])
+    require_defined(problem, formula, {**data, problem.names[slot.columns[0]]: np.float64(1)})
+    inputs = known_models(problem, data, formula.expr.names)
     return as_model(models_of([formula.expr], {**inputs, problem.names[slot.columns[0]]: value}, space)[0])
 
 
