@@ -108,7 +108,7 @@ class Controller:
         self._model = model
         self._statement = _midway(statement_of(source_of(model)), self._has_begun)
         self._problem = Problem(self._statement, from_anywhere=True)
-        self._yardstick = Yardstick(self._problem)
+        self._yardstick = Yardstick(self._problem, Clock())
         self._guide: Feedback | None = None
         self._steady = 0
 

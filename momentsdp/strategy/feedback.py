@@ -64,7 +64,7 @@ class Feedback(Guide):
         region = find_envelope(problem, clock, entry=entry)
         if plan is None or is_well_bounded(problem, region.box) or not np.isfinite(region.lowest).all():
             return region
-        ceiling = plan.cost + 10 * (plan.cost - region.lowest.sum()) + Yardstick(problem).unit
+        ceiling = plan.cost + 10 * (plan.cost - region.lowest.sum()) + Yardstick(problem, clock).unit
         return find_envelope(problem, clock, ceiling=ceiling, entry=entry)
 
     def prepare(self, clock: Clock) -> None:

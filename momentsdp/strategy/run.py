@@ -57,7 +57,7 @@ class Run:
         self, problem: Problem, options: Options, clock: Clock, listener: Callable[["Run", str], None] | None = None
     ) -> None:
         self.problem, self.options, self.clock, self._listener = problem, options, clock, listener
-        self.yardstick, self.tolerance = Yardstick(problem), Tolerance(problem, clock)
+        self.yardstick, self.tolerance = Yardstick(problem, clock), Tolerance(problem, clock)
         self.best: Trajectory | None = None
         self.first: Trajectory | None = None
         self.bound = -math.inf
@@ -98,8 +98,8 @@ class Run:
         ceiling = self.highest
         if self.best is None or self.options.all_plans:
             return ceiling
-        allowed = self.options.gap * self.yardstick.size(self.cost, -math.inf)
-        margin, steps = allowed * (0.9 if self.options.gap > TIGHT_GAP else 1e-4), self.problem.cost_denominator
+        gap, steps = self.options.gap, self.problem.cost_denominator
+        margin = (0.9 if gap > TIGHT_GAP else 1e-4) * gap * self.yardstick.size(self.cost, -math.inf)
         return ceiling - max(margin, 0.5 / steps if steps and abs(ceiling) * steps < 2**50 else 0)
 
     @property
@@ -122,7 +122,7 @@ class Run:
         """Whether this bound would prove the best plan, or with no plan, that there is none."""
         if self.best is None or bound == -math.inf:
             return bound == math.inf
-        return self.cost - self.lifted(bound) <= self.options.gap * self.yardstick.size(self.cost, bound)
+        return self.yardstick.allows(self.cost, self.lifted(bound), self.options.gap)
 
     @property
     def is_closed(self) -> bool:
