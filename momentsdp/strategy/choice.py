@@ -32,6 +32,8 @@ SECOND_ORDER_SECONDS = 10
 SLOW_SECONDS = 60
 # A ceiling lies this share above its plan's cost, since continuous controls are feasible only to a tolerance.
 HEADROOM = 1e-7
+# For a tube, this share: at the best cost it shrinks to that one plan, and leaves nothing to take moments of.
+TUBE_HEADROOM = 0.01
 # A joint relaxation is scaled already. Where Clarabel stalls just short of the tolerance, it often gets there so.
 SECOND_TRY = {"equilibrate_enable": False}
 
@@ -85,10 +87,16 @@ def choose_relaxation(
 
 
 def _first_ceiling(problem: Problem, clock: Clock) -> float | None:
+    from momentsdp.relaxations.orders import is_polynomial
+
     plan = first_plan(problem, clock)
     if plan is None or not math.isfinite(plan.cost):
         return None
-    return math.nextafter(plan.cost + HEADROOM * abs(plan.cost) * (not problem.has_finite_controls_only), math.inf)
+    room = HEADROOM * abs(plan.cost) * (not problem.has_finite_controls_only)
+    if not is_polynomial(problem):
+        above_least = plan.cost - StageGuide(reach_of(problem, clock).lowest).bound
+        room = max(room, TUBE_HEADROOM * min(abs(plan.cost), above_least))
+    return math.nextafter(plan.cost + room, math.inf)
 
 
 def _under(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
