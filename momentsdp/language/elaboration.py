@@ -11,11 +11,11 @@ from momentsdp.arithmetic import nodes
 from momentsdp.arithmetic.nodes import ONE, PI, ZERO, Node, call, compare
 from momentsdp.errors import quote
 from momentsdp.language import limits
-from momentsdp.language.broadcasting import ShapeMismatch, Value, Workshop, shape_of
+from momentsdp.language.broadcasting import NODE_COST, ShapeMismatch, Value, Workshop, shape_of
 from momentsdp.language.constants import nearest, sign_of, whole_value
 from momentsdp.language.indexing import Indexer
 from momentsdp.language.limits import BadExpression
-from momentsdp.language.syntax import CONDITIONS, Syntax
+from momentsdp.language.syntax import CONDITIONS, Syntax, names_in
 
 Loops = dict[str, Value]
 """The present value of each loop's name."""
@@ -119,8 +119,19 @@ class Elaborator:
         if isinstance(items, Node):
             raise BadExpression(f"a loop runs over a range or a vector, not {quote(inner.text, 40)}")
         self.workshop.spend(len(items))
+        self.workshop.require_room(len(items) * self._certain_rounds(clauses, loops) // NODE_COST if len(items) else 0)
         for item in items:
             yield from self.rounds(clauses[1:], {**loops, clause.detail: item})
+
+    def _certain_rounds(self, clauses: Sequence[Syntax], loops: Loops) -> int:
+        """For each round of the first loop, how many the inner ranges are sure to have, without running them."""
+        rounds, outer = 1, {clauses[0].detail}
+        for clause in clauses[1:]:
+            (inner,) = clause.parts
+            if clause.kind == "if" or (inner.kind, inner.detail) != ("call", "range") or outer & names_in(inner).keys():
+                break
+            rounds, outer = rounds * len(self._range(inner, loops)), outer | {clause.detail}
+        return rounds
 
     def _range(self, tree: Syntax, loops: Loops) -> range:
         ends = [self.whole(part, loops, "each argument of range") for part in tree.parts]

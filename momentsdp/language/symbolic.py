@@ -11,6 +11,7 @@ from typing import Any
 import sympy
 
 from momentsdp.arithmetic.nodes import ONE, ZERO, Node, walk
+from momentsdp.language.limits import AXES
 
 STAGE = sympy.Symbol("t", real=True)
 
@@ -60,7 +61,9 @@ class Where(sympy.Function):
 class Lookup(sympy.Function):
     """Lookup(table, index, ...): an entry of the table or vector that the first symbol names, or of a `ListOf`."""
 
+    nargs = tuple(range(2, 2 + AXES))  # without it SymPy orders a sum's terms differently, and journals hash the text
     is_real = True
+    _diff_wrt = True  # a user may differentiate by an element of a vector
 
     def _sympystr(self, printer: Any) -> str:
         return f"{printer._print(self.args[0])}[{printer.stringify(self.args[1:], ', ')}]"

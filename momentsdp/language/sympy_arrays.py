@@ -128,8 +128,8 @@ class Expressions(NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> Any:
         keys = key if isinstance(key, tuple) else (key,)
-        if not self.name and not any(map(_is_symbolic, keys)):
-            return wrapped(self._elements[key])
+        if not any(map(_is_symbolic, keys)) and not (self.name and all(map(_is_in_the_language, keys))):
+            return wrapped(np.asarray(self)[key])
         if len(keys) > self.ndim:
             raise ModelError(f"{self} has the shape {self.shape}, and cannot take {len(keys)} indices")
         keys = (*keys, *[slice(None)] * (self.ndim - len(keys)))
@@ -173,6 +173,13 @@ class Expressions(NDArrayOperatorsMixin):
         if function in (np.sum, np.prod, np.min, np.max):
             return getattr(self, function.__name__)(*arguments[1:], **options)
         return wrapped(function(*unwrapped(arguments), **options))
+
+
+def _is_in_the_language(key: Any) -> bool:
+    """Masks, new axes and ... are NumPy's alone."""
+    return isinstance(key, slice) or all(
+        np.issubdtype(type(one), np.integer) or isinstance(one, sympy.Integer) for one in plain(key).flat
+    )
 
 
 def _is_symbolic(key: Any) -> bool:

@@ -91,6 +91,7 @@ def test_indices_follow_numpy():
     pairs = [(table[1:, ::2], values[1:, ::2]), (table[order], values[[2, 0]]), (table[:, k], values[:, 1])]
     pairs += [(table[order, order], values[[2, 0], [2, 0]]), ((2 * table)[k][-1:], 2 * values[1][-1:])]
     pairs += [(table.T @ table, values.T @ values), (np.concatenate([order, table[0]]), [2, 0, *values[0]])]
+    pairs += [(order[:, None] * table[0, [True, False, True, True]], np.outer([2, 0], values[0, [0, 2, 3]]))]
     model.require([found == expected for found, expected in pairs])
     assert costs_of(model) == [0]
     with pytest.raises(ms.ModelError, match=r"\(2,\) and \(4,\)"):
@@ -103,7 +104,7 @@ def test_elements_may_get_their_dynamics_one_by_one():
     model.dynamics({x[:2]: x[1:]})
     with pytest.raises(ms.ModelError, match=r"x\[2\] has no 'next'"):
         ms.solve(model)
-    model.dynamics({x[-1]: x[0] + x[1]})
+    model.dynamics({x[-1]: x[0] + sympy.diff(x[1] ** 2 / 2 + x[2], x[1])})
     model.minimize(terminal=x @ [100, 10, 1])
     assert costs_of(model) == [335]
 
