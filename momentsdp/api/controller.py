@@ -136,8 +136,8 @@ class Controller:
             self._values |= {name: np.array(value) for name, value in changed.items()}
 
     def _initial(self, state: Any) -> Floats:
-        columns, shape = state_columns(self._problem, 0, state, self._problem.initial)
-        if shape:
+        columns, _ = state_columns(self._problem, 0, state, self._problem.initial)
+        if columns.shape[1] != 1:
             raise OptionError("state: a controller takes one state at a time")
         measured = {
             name: value

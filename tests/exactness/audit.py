@@ -19,6 +19,7 @@ from tests.support.helpers import model_from
 
 LAST_PLACES = Fraction(1, 2**51)
 SECONDS = 2
+CSDP_ANSWERED = (0, 1, 2, 3)
 # The sweep settles a small model before any other step has run, so each other way to a proof also runs without it.
 WAYS = [("linear",), ("cells", "buckets"), ("relaxation", "moments", "buckets")]
 
@@ -105,8 +106,8 @@ class Audit:
             with tempfile.TemporaryDirectory() as folder:
                 problem, solution = Path(folder, "m.dat-s"), Path(folder, "m.sol")
                 sdp.write(problem)
-                subprocess.run(["csdp", problem, solution], capture_output=True, timeout=60, check=False)
-                if solution.exists():
+                ended = subprocess.run(["csdp", problem, solution], capture_output=True, timeout=60, check=False)
+                if ended.returncode in CSDP_ANSWERED:
                     self.seen["recover", ""] += 1
                     self.answer_holds(ms.recover(problem, solution, time_limit=SECONDS))
 
