@@ -114,10 +114,19 @@ class _Narrower:
         if (has_loose_control or not is_affine) and problem.states and problem.horizon <= LONGEST_SEQUENTIAL:
             for stage in range(problem.horizon):
                 self.clock.check()
-                self.narrow(stage, terminal=False, passes=int(has_loose_control))
+                if has_loose_control or not self.has_blown_up(stage):
+                    self.narrow(stage, terminal=False, passes=int(has_loose_control))
             self.snap_to_sets()
         self.all_stages()
         self.carry_back()
+
+    def has_blown_up(self, stage: int) -> bool:
+        """Whether every state that is integrated has lost its bounds, so that a step from here could find nothing."""
+        integrated = [column for column, state in enumerate(self.problem.states) if state.integrated]
+        return (
+            bool(integrated)
+            and np.isinf([self.box.lower[integrated, stage], self.box.upper[integrated, stage]]).all().item()
+        )
 
     def carry_back(self) -> None:
         """A state that only the end bounds, as a cost bounds a design, is bounded from there back to the start."""

@@ -30,6 +30,8 @@ PATIENCE = 60
 TIGHT_GAP = 1e-6
 # Ranges are found anew once the plan has closed this share of its distance to the lowest cost.
 WORTH_NARROWING = 0.05
+# But they get no more than this share of the time.
+NARROWING_SHARE = 0.1
 MOST_HISTORY = 2000
 
 Solved = tuple[Relaxation, Outcome]
@@ -78,6 +80,7 @@ class Run:
         self.history: list[Moment] = []
         self.activity = "starting"
         self._narrowed: Envelope | None = None
+        self._narrowing_seconds = 0.0
 
     @property
     def cost(self) -> float:
@@ -184,8 +187,11 @@ class Run:
             if self.best is None:
                 return reach
             room = min(self.cost - reach.lowest.sum(), abs(self.cost))
-            if known is None or known.ceiling is None or known.ceiling - self.cost > WORTH_NARROWING * room:
+            is_stale = known is None or known.ceiling is None or known.ceiling - self.cost > WORTH_NARROWING * room
+            if known is None or (is_stale and self._narrowing_seconds <= NARROWING_SHARE * self.clock.elapsed + 0.1):
+                began = self.clock.elapsed
                 known = self._narrowed = find_envelope(self.problem, self.clock, (known or reach).box, self.ceiling)
+                self._narrowing_seconds += self.clock.elapsed - began
             return known
 
     def confine(self, box: Box) -> None:
