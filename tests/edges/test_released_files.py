@@ -28,6 +28,7 @@ def test_exports_with_their_maps_and_solutions(name):
     model = Path(name).stem
     result = ms.recover(name, f"{model}.sol")
     assert (result.status, result.objective) == ("optimal", pytest.approx(OPTIMA[model]))
+    assert "afresh" not in result.message, "the solution was not used"
 
 
 def test_a_journals_jobs_are_skipped_whatever_the_threads(command, folder):
