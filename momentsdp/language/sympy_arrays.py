@@ -8,7 +8,7 @@ import sympy
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from momentsdp.errors import ModelError
-from momentsdp.language.symbolic import ListOf, Lookup, symbol
+from momentsdp.language.symbolic import Clip, ListOf, Lookup, symbol
 
 # NumPy's own loops for objects would ask each expression for a truth value, or for a method of the function's name.
 UFUNCS: dict[str, Callable[..., Any]] = {
@@ -23,6 +23,10 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "not_equal": lambda first, second: sympy.Ne(first, second),
     "greater_equal": sympy.Ge,
     "greater": sympy.Gt,
+}
+CHOICES: dict[Any, Callable[..., Any]] = {
+    np.clip: Clip,
+    np.where: lambda test, chosen, other: sympy.Piecewise((chosen, test), (other, True), evaluate=False),
 }
 
 
@@ -83,6 +87,13 @@ class Expressions(NDArrayOperatorsMixin):
     @property
     def T(self) -> "Expressions":
         return Expressions(np.asarray(self).T)
+
+    @property
+    def size(self) -> int:
+        return self._elements.size
+
+    def reshape(self, *shape: Any) -> "Expressions":
+        return Expressions(np.asarray(self).reshape(*shape))
 
     def tolist(self) -> list[Any]:
         return np.asarray(self).tolist()
@@ -153,6 +164,8 @@ class Expressions(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         options.pop("out", None)  # x += y makes a new array, as it makes a new expression
+        if ufunc is np.multiply and any(isinstance(one, sympy.MatrixBase) and one.cols > 1 for one in inputs):
+            ufunc = np.matmul  # as * means for SymPy's matrices
         arrays = [plain(one, flatten=ufunc is not np.matmul or position > 0) for position, one in enumerate(inputs)]
         if ufunc is np.matmul:
             left, right = arrays
@@ -172,6 +185,8 @@ class Expressions(NDArrayOperatorsMixin):
 
         if function in (np.sum, np.prod, np.min, np.max):
             return getattr(self, function.__name__)(*arguments[1:], **options)
+        if function in CHOICES and len(arguments) == 3:
+            return by_element(CHOICES[function], *arguments)
         return wrapped(function(*unwrapped(arguments), **options))
 
 

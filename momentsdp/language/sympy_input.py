@@ -191,5 +191,6 @@ def _translate(expr: sympy.Expr) -> sympy.Expr:
         raise BadExpression(f"{quote(expr)} is not part of the model language")
     arguments = [_translate(argument) for argument in expr.args]
     if expr.is_Pow:
-        return power(*arguments)
+        is_as_it_was = expr.exp.is_Integer and expr.base.is_Add and arguments[0] == expr.base
+        return expr if is_as_it_was else power(*arguments)  # SymPy is slow to raise a sum to a power
     return expr.func(*arguments) if issubclass(expr.func, KNOWN) else expr.func(*arguments, evaluate=False)

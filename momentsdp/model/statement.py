@@ -85,7 +85,7 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class State(Variable):
-    """`initial` is a constant in the domain at t = 0. Where an `integrated` next value is undefined, there is no move."""
+    """`initial` is a constant in the domain at t = 0. Where an `integrated` next is undefined, there is no move."""
 
     initial: Node
     next: Formula

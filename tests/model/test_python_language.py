@@ -92,6 +92,7 @@ def test_indices_follow_numpy():
     pairs += [(table[order, order], values[[2, 0], [2, 0]]), ((2 * table)[k][-1:], 2 * values[1][-1:])]
     pairs += [(table.T @ table, values.T @ values), (np.concatenate([order, table[0]]), [2, 0, *values[0]])]
     pairs += [(order[:, None] * table[0, [True, False, True, True]], np.outer([2, 0], values[0, [0, 2, 3]]))]
+    pairs += [(sympy.Matrix(A) * order, np.array(A) @ [2, 0]), (np.where(order > k, 7, np.clip(order, k, 3)), [7, 1])]
     model.require([found == expected for found, expected in pairs])
     assert costs_of(model) == [0]
     with pytest.raises(ms.ModelError, match=r"\(2,\) and \(4,\)"):
