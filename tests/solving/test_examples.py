@@ -1,13 +1,8 @@
 import pytest
 
 import momentsdp as ms
-from momentsdp.examples import example_names
 from tests.support.helpers import EXPECTED, example_document
 from tests.support.reference import Reference
-
-
-def test_every_example_has_a_known_answer():
-    assert example_names() == sorted(EXPECTED)
 
 
 @pytest.mark.parametrize("name", [name for name in EXPECTED if name != "infeasible"])

@@ -107,7 +107,7 @@ def test_close_states_on_a_lattice_are_not_merged():
 
 
 def test_too_many_controls_to_list_go_to_branching(monkeypatch):
-    monkeypatch.setattr("momentsdp.strategy.driver.MOST_CHOICES_TO_LIST", 1)
+    monkeypatch.setattr("momentsdp.search.choices.MOST_CHOICES_TO_LIST", 1)
     monkeypatch.setattr("momentsdp.strategy.candidates.MOST_CHOICES_TO_SAMPLE", 1)
     monkeypatch.setattr("momentsdp.relaxations.joint.split.MOST_BLOCK_PIECES", 4)
     monkeypatch.setattr("momentsdp.relaxations.joint.split.MOST_LOOSENED_ENTRIES", 0)
