@@ -189,7 +189,7 @@ def deferred_interrupt() -> Iterator[threading.Event]:
     interrupted = threading.Event()
     raised: list[BaseException] = []
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    handlers = {number: handler for number in numbers if callable(handler := signal.getsignal(number))}
+    handlers: dict[int, Any] = {number: found for number in numbers if callable(found := signal.getsignal(number))}
     try:
         for number, handler in handlers.items():
             signal.signal(number, _Deferring(handler, raised, interrupted))
