@@ -17,6 +17,7 @@ from momentsdp.backends.isolation import run_isolated
 from momentsdp.backends.native import prints_to_stderr
 from momentsdp.backends.picos import SDP_SOLVERS, Picos
 from momentsdp.backends.programs import Csdp, Dsdp, ExternalProgram, Sdpa
+from momentsdp.backends.qics import Qics, unknowns
 from momentsdp.conic.diagonalisation import diagonal_form
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.rewrite import Rewrite, full_rank_form
@@ -24,13 +25,17 @@ from momentsdp.conic.solution import ConicSolution
 from momentsdp.errors import OptionError, SolverError, quote, suggestion
 
 SOLVERS: dict[str, Solver] = {
-    solver.name: solver for solver in (Clarabel(), Highs(), *map(Picos, SDP_SOLVERS), Csdp(), Sdpa(), Dsdp())
+    solver.name: solver for solver in (Clarabel(), Highs(), Qics(), *map(Picos, SDP_SOLVERS), Csdp(), Sdpa(), Dsdp())
 }
 # Past this size the simplex method's superlinear time loses to Clarabel's linear time.
 LARGEST_FOR_SIMPLEX = 20_000
 LARGEST_FOR_VERTEX = 500_000
 # Fewer blocks than this are solved in a moment as they stand.
 FEWEST_TO_DIAGONALISE = 200
+# Up to this size of block Clarabel stays the choice: it is the more accurate, and loads at once.
+LARGEST_FOR_KKT = 30
+# Loading QICS takes as long as this many of Clarabel's operations.
+QICS_START = 2e8
 
 
 def find_solver(name: str, options: Mapping[str, Any] | None = None) -> Solver | None:
@@ -62,12 +67,35 @@ def _solver_that_takes(options: Mapping[str, Any]) -> Solver | None:
     return takers[0] if len(takers) == 1 else None
 
 
+def kkt_work(blocks: Floats) -> tuple[float, float]:
+    """The entries of Clarabel's factor and its operations: a block of n rows is a dense matrix of n^2 / 2."""
+    entries = blocks * (blocks + 1.0) / 2
+    return float((entries**2).sum()), float((entries**3).sum())
+
+
+def schur_work(blocks: Floats, count: float) -> tuple[float, float]:
+    """The same for QICS with `count` unknowns, in Clarabel's units. Each block adds to the whole dense matrix."""
+    operations = count**3 / 25 + len(blocks) * (12 * count**2 + 3e6) + 30 * float((blocks**3.0).sum())
+    return count**2 / 1.5, operations
+
+
+def suits_schur(blocks: Floats, count: float) -> bool:
+    return blocks.max(initial=0) > LARGEST_FOR_KKT and QICS_START + schur_work(blocks, count)[1] < kkt_work(blocks)[1]
+
+
+def _best_for(program: ConicProgram, limits: Limits) -> Solver:
+    if len(program.blocks) == 0:
+        is_small = program.variables <= (LARGEST_FOR_VERTEX if limits.prefer_vertex else LARGEST_FOR_SIMPLEX)
+        return SOLVERS["highs" if is_small else "clarabel"]
+    is_large = program.blocks.max() > LARGEST_FOR_KKT and suits_schur(program.blocks, unknowns(program))
+    # Options that both of the other built-in solvers take were not written for QICS.
+    return SOLVERS["qics" if is_large and not limits.options and not SOLVERS["qics"].refusal(program) else "clarabel"]
+
+
 def solve_program(program: ConicProgram, name: str, limits: Limits, slow: bool = False) -> ConicSolution:
     """`slow` says that even one iteration may take long, so the solver must be stoppable from outside."""
-    is_small_lp = len(program.blocks) == 0 and program.variables <= (
-        LARGEST_FOR_VERTEX if limits.prefer_vertex else LARGEST_FOR_SIMPLEX
-    )
-    solver = find_solver(name, limits.options) or SOLVERS["highs" if is_small_lp else "clarabel"]
+    solver = find_solver(name, limits.options) or _best_for(program, limits)
+    slow &= solver.name != "qics"  # that was predicted for Clarabel
     if reason := solver.refusal(program):
         raise SolverError(f"{solver.name} cannot take this relaxation: {reason}")
     if limits.seconds <= 0:

@@ -56,6 +56,19 @@ class Weights:
     values: Floats
 
 
+def around_means(members: Floats, means: Floats) -> Floats:
+    """Weights for a variable known only by its moments: on the mean's two neighbours, or the nearest vector."""
+    weights = np.zeros((means.shape[1], len(members)))
+    places: Ints = np.arange(means.shape[1])
+    if members.shape[1] > 1 or len(members) == 1:
+        weights[places, np.abs(members[None] - means.T[:, None]).sum(axis=2).argmin(axis=1)] = 1
+        return weights
+    position = np.interp(means[0], members[:, 0], np.arange(len(members)))
+    below = np.minimum(position.astype(int), len(members) - 2)
+    weights[places, below], weights[places, below + 1] = below + 1 - position, position - below
+    return weights
+
+
 @dataclass(frozen=True, eq=False)
 class Moments:
     """The mean and standard deviation of each column at t = 0..N, and the finite variables' weights."""

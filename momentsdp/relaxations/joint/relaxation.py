@@ -8,7 +8,7 @@ import numpy as np
 from momentsdp.arrays import Floats, Ints
 from momentsdp.conic.program import ConicProgram
 from momentsdp.model.statement import FiniteSets, Variable
-from momentsdp.relaxations.base import Moments, Relaxation, Weights
+from momentsdp.relaxations.base import Moments, Relaxation, Weights, around_means
 from momentsdp.relaxations.joint.atoms import Atoms, chains, extract
 from momentsdp.relaxations.joint.certificate import NodeGuide, from_ranges, repair
 from momentsdp.relaxations.joint.layout import Layout
@@ -110,7 +110,7 @@ class JointRelaxation(Relaxation):
                 member = KeyIndex(members.T).find(layout.graph.pieces.lower[np.ix_(np.array(columns), pieces)])[0]
                 np.add.at(values, (np.searchsorted(stages, layout.piece_stages[pieces]), member), share[pieces])
             else:
-                values = _around_means(members, means[np.ix_(np.array(columns), stages)])
+                values = around_means(members, means[np.ix_(np.array(columns), stages)])
             found.append(Weights(stages, members, values))
         return found
 
@@ -152,17 +152,4 @@ class JointRelaxation(Relaxation):
             columns = self.problem.columns_of(variable)
             if isinstance(variable.domain, FiniteSets) and not self.layout.problem.finite[columns[0]]:
                 members = variable.domain.at(stage)
-                points[columns] = members[_around_means(members, points[columns]).argmax(axis=1)].T
-
-
-def _around_means(members: Floats, means: Floats) -> Floats:
-    """Weights for a variable known only by its moments: on the mean's two neighbours, or the nearest vector."""
-    weights = np.zeros((means.shape[1], len(members)))
-    places: Ints = np.arange(means.shape[1])
-    if members.shape[1] > 1 or len(members) == 1:
-        weights[places, np.abs(members[None] - means.T[:, None]).sum(axis=2).argmin(axis=1)] = 1
-        return weights
-    position = np.interp(means[0], members[:, 0], np.arange(len(members)))
-    below = np.minimum(position.astype(int), len(members) - 2)
-    weights[places, below], weights[places, below + 1] = below + 1 - position, position - below
-    return weights
+                points[columns] = members[around_means(members, points[columns]).argmax(axis=1)].T
