@@ -153,7 +153,7 @@ class SDP:
         """Draw the block structure, and save it if a path is given."""
         from momentsdp.reports.structure_plot import plot_structure
 
-        return plot_structure(self._program, self._title, path)
+        return plot_structure(self._relaxation, self._title, path)
 
     @property
     def _title(self) -> str:

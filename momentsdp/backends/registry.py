@@ -75,7 +75,7 @@ def kkt_work(blocks: Floats) -> tuple[float, float]:
 
 def schur_work(blocks: Floats, count: float) -> tuple[float, float]:
     """The same for QICS with `count` unknowns, in Clarabel's units. Each block adds to the whole dense matrix."""
-    operations = count**3 / 25 + len(blocks) * (12 * count**2 + 3e6) + 30 * float((blocks**3.0).sum())
+    operations = count**3 / 25 + (3 * len(blocks) - 2) * (12 * count**2 + 3e6) + 30 * float((blocks**3.0).sum())
     return count**2 / 1.5, operations
 
 

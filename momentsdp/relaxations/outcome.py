@@ -7,7 +7,7 @@ import numpy as np
 
 from momentsdp.arrays import Floats
 from momentsdp.backends.base import Limits
-from momentsdp.backends.registry import cost_scale, solve_program
+from momentsdp.backends.registry import cost_scale, kkt_work, solve_program
 from momentsdp.conic.accuracy import is_improving_ray, measure
 from momentsdp.conic.solution import ConicSolution
 from momentsdp.relaxations.base import Relaxation
@@ -19,6 +19,8 @@ VALUE_TOLERANCE = 1e-6
 INFEASIBILITY_TOLERANCE = 1e-6
 # A solve predicted to take longer than this runs where it can be stopped at any moment.
 SLOW_SECONDS = 15
+# Clarabel gets a second try after QICS only up to this many operations: one block of 66 rows, or half a minute.
+MOST_SECOND_WORK = 1.2e10
 LITERAL_HINT = "The literal form has no interior point, which defeats solvers; use --form reduced."
 UNBOUNDED_HINT = "Give the continuous variables bounds."
 GENERAL_HINT = "Try another --solver, or tighter bounds on the continuous variables."
@@ -66,6 +68,8 @@ def solve_relaxation(relaxation: Relaxation, solver: str, clock: Clock, limits: 
         return outcome
     other = "clarabel" if solution.solver != "clarabel" else "highs"
     if other == "highs" and len(program.blocks):
+        return outcome
+    if solution.solver == "qics" and kkt_work(program.blocks)[1] > MOST_SECOND_WORK:
         return outcome
     if solver == "auto":
         second = attempt(other)[1]

@@ -21,6 +21,8 @@ from momentsdp.relaxations.base import Relaxation
 from momentsdp.relaxations.joint.relaxation import JointRelaxation
 from momentsdp.relaxations.marginal.forms import LARGEST_DENSE_SET
 from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
+from momentsdp.relaxations.sparse.relaxation import SparseRelaxation
+from momentsdp.reports.cliques import clique_matrices
 from momentsdp.reports.tables import size_summary
 from momentsdp.reports.typesetting import Following, Formula, Mean, Moment, Rate, Section
 from momentsdp.stages.problem import largest_set
@@ -255,6 +257,9 @@ def _marginal_matrices(relaxation: MarginalRelaxation, variables: Sequence[Varia
 
 
 def _joint_matrices(relaxation: Relaxation) -> Items:
+    if isinstance(relaxation, SparseRelaxation):
+        yield from clique_matrices(relaxation)
+        return
     if not isinstance(relaxation, JointRelaxation):
         yield "No state can reach the last stage within the constraints, so no matrix is left: there is no plan."
         return

@@ -8,22 +8,42 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from momentsdp.conic.program import ConicProgram
+from momentsdp.relaxations.base import Relaxation
+from momentsdp.relaxations.sparse.chordal import Cliques
+from momentsdp.relaxations.sparse.relaxation import SparseRelaxation
 from momentsdp.reports.figures import DATA_COLOUR, PLAN_COLOUR, WEIGHT_COLOUR, new_figure, saved
 from momentsdp.textio.atomic import PathLike
 
 PIXELS = 400
 MOST_BLOCKS_DRAWN = 40
+MOST_CLIQUES_DRAWN = 80
 
 
-def plot_structure(program: ConicProgram, title: str, path: PathLike | None) -> Figure:
+def plot_structure(relaxation: Relaxation, title: str, path: PathLike | None) -> Figure:
+    program = relaxation.program
     counts = f"{program.variables:,} variables, {len(program.blocks):,} blocks, {program.matrix.nnz:,} non-zeros"
-    figure = new_figure(title, counts, 11, 5.6)
-    left, right = figure.subplots(1, 2)
-    _draw_blocks(left, program)
-    _draw_nonzeros(right, program)
-    for axis in (left.xaxis, left.yaxis, right.xaxis, right.yaxis):
+    has_cliques = isinstance(relaxation, SparseRelaxation) and len(relaxation.pattern.cliques) > 0
+    figure = new_figure(title, counts, 11 + 5 * has_cliques, 5.6)
+    panels = figure.subplots(1, 2 + has_cliques)
+    if isinstance(relaxation, SparseRelaxation) and has_cliques:
+        _draw_cliques(panels[0], relaxation.pattern.cliques)
+    _draw_blocks(panels[-2], program)
+    _draw_nonzeros(panels[-1], program)
+    for axis in (axis for panel in panels for axis in (panel.xaxis, panel.yaxis)):
         axis.set_major_locator(MaxNLocator(6, integer=True))
     return saved(figure, path)
+
+
+def _draw_cliques(axes: Axes, cliques: Cliques) -> None:
+    """A mark for each variable of each clique. Of many, the first few show the pattern best."""
+    shown = np.argsort(cliques.members[cliques.starts[:-1]], kind="stable")[:MOST_CLIQUES_DRAWN]
+    rows = np.repeat(np.arange(len(shown)), cliques.sizes[shown])
+    used, columns = np.unique(np.concatenate([cliques[clique] for clique in shown]), return_inverse=True)
+    image = np.zeros((len(shown), len(used)), np.uint8)
+    image[rows, columns] = 1
+    axes.imshow(image, cmap=ListedColormap(["white", PLAN_COLOUR]), vmin=0, aspect="auto", interpolation="nearest")
+    which = f"The first {len(shown)} of {len(cliques):,} cliques" if len(shown) < len(cliques) else "The cliques"
+    axes.set(title=which, xlabel="variable in them, stage by stage", ylabel="clique")
 
 
 def _draw_blocks(axes: Axes, program: ConicProgram) -> None:

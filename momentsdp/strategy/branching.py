@@ -28,6 +28,7 @@ from momentsdp.status import Status
 from momentsdp.strategy.candidates import PlanFinder
 from momentsdp.strategy.choice import uses_marginal
 from momentsdp.strategy.run import Run
+from momentsdp.strategy.sparsity import takes_over
 from momentsdp.strategy.step import Step, Work
 from momentsdp.strategy.subdivision import Subdivider
 
@@ -43,7 +44,7 @@ MOST_OPEN_NODES = 100_000
 
 
 def _work(run: Run) -> Work:
-    if can_list(run.problem):
+    if can_list(run.problem) or takes_over(run.problem, run.options):
         return
     if run.options.names_a_relaxation or run.options.all_plans:  # only moments show several minimisers
         run.owed.add(STEP.name)

@@ -20,6 +20,7 @@ from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Box, Problem
 from momentsdp.status import Status
 from momentsdp.strategy.first_plan import first_plan
+from momentsdp.strategy.sparsity import recertified, sparse_relaxation, takes_over
 
 if TYPE_CHECKING:
     from momentsdp.backends.base import Limits
@@ -70,8 +71,16 @@ def choose_relaxation(
     from momentsdp.relaxations.contradiction import Contradiction
     from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
     from momentsdp.relaxations.orders import is_polynomial, lowest_order
+    from momentsdp.relaxations.sparse.polynomials import NotSparse
 
     warn_of_unused(options)
+    if takes_over(problem, options):
+        try:
+            return sparse_relaxation(problem, options, clock), None
+        except NoPlan:
+            return Contradiction(problem, options.order or lowest_order(problem)), None
+        except NotSparse:
+            pass  # the dense relaxation says what is wrong
     if uses_marginal(problem, options):
         return MarginalRelaxation(problem, options.form or "reduced", clock), None
     with suppress(NoPlan):
@@ -126,6 +135,7 @@ def solve_for_bound(
     """The outcome of a relaxation that `choose_relaxation` built, and a certified bound on every plan, or -inf."""
     from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
     from momentsdp.relaxations.outcome import Outcome, solve_relaxation
+    from momentsdp.relaxations.sparse.relaxation import SparseRelaxation
 
     problem, outcome = relaxation.problem, solve_relaxation(relaxation, solver, clock, limits)
     if isinstance(relaxation, MarginalRelaxation) and outcome.value is not None and outcome.status != Status.OPTIMAL:
@@ -134,6 +144,8 @@ def solve_for_bound(
             above = outcome.value + (abs(outcome.value) or 1.0)
             box = find_envelope(problem, clock, reach_of(problem, clock).box, above).box
             outcome, ceiling = outcome.judged_by(relaxation.confined_to(box)), above
+    if isinstance(relaxation, SparseRelaxation):
+        outcome = recertified(relaxation, outcome, solver, clock, limits)
     if _is_worth_a_second_try(relaxation, outcome, limits) and solver == "auto":
         with suppress(TimeUp):
             second = solve_relaxation(relaxation, "clarabel", clock, replace(limits, options=SECOND_TRY))

@@ -16,6 +16,7 @@ from momentsdp.stages.envelope import NoPlan
 from momentsdp.stages.guides import BoxGuide, StageGuide
 from momentsdp.strategy.choice import uses_marginal
 from momentsdp.strategy.run import Run
+from momentsdp.strategy.sparsity import takes_over
 from momentsdp.strategy.step import Step, Work
 
 EXTRA_ORDERS = 3
@@ -28,7 +29,7 @@ GUIDE_TOLERANCE = 1e-7
 
 
 def _work(run: Run) -> Work:
-    if not can_list(run.problem):
+    if not can_list(run.problem) or takes_over(run.problem, run.options):
         return
     is_asked = run.options.names_a_relaxation and not run.given
     if is_asked:

@@ -1,6 +1,17 @@
 """Every method of a solve. A new one is a file with a `Step`, and a line here."""
 
-from momentsdp.strategy import branching, bucketing, cells, descending, flipping, ladder, milp, relaxing, searching
+from momentsdp.strategy import (
+    branching,
+    bucketing,
+    cells,
+    descending,
+    flipping,
+    ladder,
+    milp,
+    relaxing,
+    searching,
+    sparsity,
+)
 
 STEPS = (
     searching.SWEEP,
@@ -11,6 +22,7 @@ STEPS = (
     cells.STEP,
     relaxing.STEP,
     flipping.STEP,
+    sparsity.STEP,
     ladder.STEP,
     branching.STEP,
 )

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from momentsdp.arrays import Floats, Ints
+from momentsdp.arrays import Floats
 from momentsdp.conic.program import ConicProgram
 from momentsdp.model.statement import FiniteSets, Variable
 from momentsdp.relaxations.base import Moments, Relaxation, Weights, around_means

@@ -70,7 +70,9 @@ class Blocks:
 
     @staticmethod
     def stacked(parts: list["Blocks"]) -> "Blocks":
-        arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in ("constraints", "cliques", "sizes"))
+        arrays = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("constraints", "cliques", "sizes")
+        )
         return Blocks(*arrays, mono.stacked([part.basis for part in parts]))  # type: ignore[call-arg]
 
 

@@ -43,7 +43,12 @@ class Certifier:
         monomials = np.pad(lowered.moments[1:], ((0, 0), (0, lowered.moments.shape[1] % 2)))[columns]
         is_lone = (plain >= program.equalities) & (plain < program.linear_rows)
         is_lone &= (monomials[:, ::2] == monomials[:, 1::2]).all(axis=1)
-        self._grams.append((plain[is_lone, None], UPWARDS ** (self._reach[columns[is_lone], None] > 1) * np.sqrt(self._reach[columns[is_lone], None])))
+        self._grams.append(
+            (
+                plain[is_lone, None],
+                UPWARDS ** (self._reach[columns[is_lone], None] > 1) * np.sqrt(self._reach[columns[is_lone], None]),
+            )
+        )
         self._in_gram[plain[is_lone]] = True
         self._hosts, self._guests = plain[self._in_gram[plain]], columns[self._in_gram[plain]]
 
@@ -76,7 +81,9 @@ class Certifier:
         blur = pairing * self._projection_error(cones) * ~is_checked
         errors = lowered.errors.T @ (sizes + blur)
         rounding = (self._uses + 2) * EPSILON * (np.abs(cost) + self._sizes.T @ sizes) + self._sizes.T @ blur
-        left = np.abs(cost - program.matrix.T @ weights) + margin * (rounding + errors[1:] + lowered.cost_errors[1:] * (not ray))
+        left = np.abs(cost - program.matrix.T @ weights) + margin * (
+            rounding + errors[1:] + lowered.cost_errors[1:] * (not ray)
+        )
         left *= UPWARDS
 
         count, is_constant = costs.count, (costs.monomials[:, 0] == 0) & (not ray)
@@ -92,9 +99,13 @@ class Certifier:
             doubt = np.zeros(len(weights))
             doubt[hosts] = left[guests] / shares[guests]
             for rows, reach in self._grams:
-                lost = _losses(*(unpack_triangles(one[rows], reach.shape[1]) for one in (multipliers, doubt)), reach, margin)
+                lost = _losses(
+                    *(unpack_triangles(one[rows], reach.shape[1]) for one in (multipliers, doubt)), reach, margin
+                )
                 losses += np.bincount(lowered.stages[rows[:, 0]], lost, count)
-        return constants - np.bincount(lowered.stages, weights * program.offset, count) - UPWARDS * losses - margin * slack
+        return (
+            constants - np.bincount(lowered.stages, weights * program.offset, count) - UPWARDS * losses - margin * slack
+        )
 
     def _projection_error(self, cones: Floats) -> Floats:
         """How far each entry of the computed F F' can be from the exact product, which is semidefinite."""

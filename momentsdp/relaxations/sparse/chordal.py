@@ -41,6 +41,12 @@ class Cliques:
     def __getitem__(self, clique: int) -> Ints:
         return self.members[self.starts[clique] : self.starts[clique + 1]]
 
+    def followed_by(self, more: "Cliques") -> "Cliques":
+        """With those of the others that lie in none of these."""
+        is_new = ~np.isin(np.arange(len(more)), self.holding(more.owners, more.members)[0])
+        members = np.append(self.members, more.members[is_new[more.owners]])
+        return Cliques(np.append(self.sizes, more.sizes[is_new]), members, self.elimination)
+
     def holding(self, items: Ints, vertices: Ints) -> tuple[Ints, Ints]:
         """All pairs of an item and a clique that holds all of its vertices, sorted. Items come as sorted such pairs."""
         base = int(max(self.members.max(initial=0), vertices.max(initial=0))) + 1
@@ -77,7 +83,9 @@ def maximal_cliques(graph: Graph, clock: Clock, merge: bool = False) -> Cliques:
         neighbours = later[vertex]
         parent = home[min(neighbours, key=place.__getitem__)] if neighbours else -1
         size = len(cliques[parent]) if neighbours else 0
-        if neighbours and (size == len(neighbours) or (merge and (size + 1) ** 5 <= size**5 + (len(neighbours) + 1) ** 5)):
+        if neighbours and (
+            size == len(neighbours) or (merge and (size + 1) ** 5 <= size**5 + (len(neighbours) + 1) ** 5)
+        ):
             cliques[parent].add(vertex)
             home[vertex] = parent
         else:

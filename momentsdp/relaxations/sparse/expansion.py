@@ -26,7 +26,7 @@ class Expansion:
     """The order of work for some formulas, which serves every box."""
 
     def __init__(self, problem: Problem, roots: Sequence[Node]) -> None:
-        self._problem, self._unknown = problem, frozenset(problem.names)
+        self._unknown = frozenset(problem.names)
         self._uses = Counter([*roots, *(one for node in walk(roots) if node.names for one in node.args)])
         self._constants: list[Node] = []
         self._data: list[Node] = []
@@ -88,16 +88,16 @@ class Expansion:
                 raise NotSparse(f"{to_text(node)[:80]} is not a polynomial")
         return found
 
-    def at(self, stages: Ints, variables: Variables, clock: Clock) -> Polynomials:
+    def at(self, problem: Problem, stages: Ints, variables: Variables, clock: Clock) -> Polynomials:
         """Polynomial k * len(stages) + s is formula k at the stage `stages[s]`."""
-        problem, count = self._problem, len(stages)
+        count = len(stages)
         values, errors = np.array([rounded(node) for node in self._constants]).reshape(-1, 2).T
         columns = np.array([problem.column_of[node.payload] for node in self._inputs], np.int64)
         numbers = 1 + columns[:, None] + stages * len(problem.names)
         with np.errstate(all="ignore"):
             done = [
                 Polynomials.constants(np.repeat(values, count), np.repeat(errors, count)),
-                self._data_at(stages),
+                self._data_at(problem, stages),
                 variables.unscaled(numbers.ravel()),
             ]
             for targets, signs, *factors in self._tables:
@@ -110,10 +110,10 @@ class Expansion:
             raise NotSparse("a coefficient is undefined or too large at some stage")
         return found
 
-    def _data_at(self, stages: Ints) -> Polynomials:
+    def _data_at(self, problem: Problem, stages: Ints) -> Polynomials:
         ends = np.zeros((2, len(self._data), len(stages)))
         if self._data:
-            boxes = self._problem.boxes(self._problem.declared_box(), stages)
+            boxes = problem.boxes(problem.declared_box(), stages)
             for row, (low, high) in enumerate(boxes.ranges_of(self._data)):
                 ends[0, row], ends[1, row] = low, high
         low, high = ends.reshape(2, -1)

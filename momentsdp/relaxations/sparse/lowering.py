@@ -51,9 +51,12 @@ def lower(pattern: Pattern, cuts: Ints, cut_signs: Floats, maximize: bool, clock
     which, factors = pattern.multiples
     scalars = variables.reduced(constraints.polynomials.take(which).shifted(factors))
     links, link_rows = _links(pattern, known)
+    cuts, cut_signs = (part[(variables.reach[cuts] == 1).all(axis=1)] for part in (cuts, cut_signs))
     triangles = _triangles(cuts, cut_signs)
     rows = Polynomials.stacked([link_rows, scalars, triangles])
-    stages = np.concatenate([variables.stages[links[:, 0]] - 1, constraints.stages[which], variables.stages[cuts[:, 0]]])
+    stages = np.concatenate(
+        [variables.stages[links[:, 0]] - 1, constraints.stages[which], variables.stages[cuts[:, 0]]]
+    )
     equality = np.concatenate([np.ones(len(links), bool), constraints.equality[which], np.zeros(len(cuts), bool)])
     usable = rows.largest(mono.positions(rows.monomials, known) < 0) == 0
     equalities, inequalities = (np.flatnonzero(usable & (equality == kind)) for kind in (True, False))
@@ -70,16 +73,27 @@ def lower(pattern: Pattern, cuts: Ints, cut_signs: Floats, maximize: bool, clock
     singles, others = np.flatnonzero(is_single & (entries.degrees > 0)), np.flatnonzero(~is_single)
     arrows, linear = unrolled.arrows, np.append(equalities, inequalities)
     everything = Polynomials.stacked([rows.take(linear), entries.take(np.append(singles, others)), arrows.entries])
-    stages = np.concatenate([stages[linear], entry_stages[singles], entry_stages[others], np.repeat(arrows.stages, triangle_size(arrows.sizes))])
+    stages = np.concatenate(
+        [
+            stages[linear],
+            entry_stages[singles],
+            entry_stages[others],
+            np.repeat(arrows.stages, triangle_size(arrows.sizes)),
+        ]
+    )
     blocks = blocks.keeping((blocks.sizes > 1)[blocks.owners])
 
     costs = unrolled.costs
     monomials = mono.stacked([np.zeros((1, 1), np.int32), costs.monomials, everything.monomials])
     firsts, labels = mono.distinct(monomials)
     cost_columns, columns = np.split(labels[1:], [len(costs.values)])
-    cost, cost_errors = (np.bincount(cost_columns, one, len(firsts)).astype(float) for one in (costs.values, costs.errors))
+    cost, cost_errors = (
+        np.bincount(cost_columns, one, len(firsts)).astype(float) for one in (costs.values, costs.errors)
+    )
     shape = everything.count, len(firsts)
-    matrix, errors = (sparse.csr_array((one, (everything.owners, columns)), shape) for one in (everything.values, everything.errors))
+    matrix, errors = (
+        sparse.csr_array((one, (everything.owners, columns)), shape) for one in (everything.values, everything.errors)
+    )
     matrix.eliminate_zeros()
     errors.eliminate_zeros()
     program = ConicProgram(
@@ -112,7 +126,11 @@ def _links(pattern: Pattern, known: Ints) -> tuple[Ints, Polynomials]:
     read = replace(factors, count=len(links), owners=factors.owners // links.shape[1])
     is_short = np.maximum(unrolled.images.lengths, 1.0)[links].prod(axis=1) <= LONGEST_IMAGE
     is_held = np.isin(np.arange(len(links)), pattern.cliques.holding(*read.supports())[0])
-    links = links[is_held & (is_short | (mono.degrees(mono.variables_in(links)) == 1)) | is_short & (mono.degrees(links) <= 2) | (mono.degrees(links) == 1)]
+    links = links[
+        is_held & (is_short | (mono.degrees(mono.variables_in(links)) == 1))
+        | is_short & (mono.degrees(links) <= 2)
+        | (mono.degrees(links) == 1)
+    ]
     return links, Polynomials.of_terms(links).minus(images_of(unrolled, links))
 
 

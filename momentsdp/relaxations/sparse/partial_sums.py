@@ -38,7 +38,9 @@ def with_partial_sums(unrolled: Unrolled, chosen: Flags, elimination: Ints) -> U
     equality = long.equality[sums] | np.isin(np.arange(len(keys)), inner)
     kept = unrolled.constraints.take(np.flatnonzero(~chosen))
     constraints = Constraints.stacked([kept, Constraints.of(steps, long.stages[sums], equality)])
-    return replace(with_variables(unrolled, variables.with_more(long.stages[sums[inner]], bounded)), constraints=constraints)
+    return replace(
+        with_variables(unrolled, variables.with_more(long.stages[sums[inner]], bounded)), constraints=constraints
+    )
 
 
 def _running_ranges(unrolled: Unrolled, parts: Polynomials, sums: Ints, equality: Flags) -> tuple[Floats, Floats]:

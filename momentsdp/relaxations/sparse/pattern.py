@@ -39,8 +39,8 @@ class Recipe:
 
     `order` is that of every clique; None gives each the least that holds its terms. `raised` has pairs of a clique
     and a higher order for it. A constraint with up to `widest` variables joins them in a clique, and a longer one is
-    split if `split` says so. `links` is what the cliques must carry from stage to stage: the states' "means", their
-    "squares" too, or also the "products" of states that move each other. `dense` puts each stage in one clique.
+    split if `split` says so. `links` is what the cliques must carry from stage to stage: the states' means and
+    "squares", or also the "products" of states that move each other. `dense` puts each stage in one clique.
     """
 
     order: int | None = None
@@ -48,7 +48,7 @@ class Recipe:
     widest: int = 0
     split: bool = False
     terms: bool = False
-    links: Literal["means", "squares", "products"] = "squares"
+    links: Literal["squares", "products"] = "squares"
     symmetry: bool = True
     dense: bool = False
 
@@ -58,24 +58,24 @@ class Pattern:
 
     def __init__(self, unrolled: Unrolled, recipe: Recipe, clock: Clock) -> None:
         self.unrolled, self.recipe, self._clock = unrolled, recipe, clock
-        self._carried = _carried_images(unrolled, recipe)
-        if recipe.split and (long := self.widths > max(recipe.widest, 2)).any():
+        self._carried = _carried_images(unrolled, recipe, with_products=False)
+        if recipe.split and (long := self.unrolled.constraints.widths > max(recipe.widest, 2)).any():
             self.unrolled = with_partial_sums(unrolled, long, self._find_cliques(np.zeros_like(long)).elimination)
         self.variables = self.unrolled.variables
-        self.cliques = self._find_cliques((self.widths <= recipe.widest) | recipe.split)
+        self.cliques = self._find_cliques((self.unrolled.constraints.widths <= recipe.widest) | recipe.split)
+        own = len(self.cliques)
+        if recipe.links == "products":  # these need wider cliques, which come on top and keep their least order
+            self._carried = _carried_images(self.unrolled, recipe, with_products=True)
+            self.cliques = self.cliques.followed_by(
+                self._find_cliques(np.zeros(len(self.unrolled.constraints.stages), bool))
+            )
         self.constraints = Constraints.stacked([self.unrolled.constraints, domain_constraints(self.variables)])
         self.flips = find_flips(self.unrolled, self.constraints) * recipe.symmetry
-        self._signs, self._spanning = self._find_signs()
+        self.signs, self._spanning = self._find_signs()
         self.least_orders = self._least_orders()
-        self.orders = np.maximum(self.least_orders, recipe.order or 1)
+        self.orders = np.maximum(self.least_orders, (recipe.order or 1) * (np.arange(len(self.cliques)) < own))
         for clique, order in recipe.raised:
             self.orders[clique] = max(self.orders[clique], order)
-
-    @property
-    def widths(self) -> Ints:
-        """The number of variables in each of the model's constraints."""
-        polynomials = self.unrolled.constraints.polynomials
-        return np.bincount(polynomials.supports()[0], minlength=polynomials.count)
 
     def _terms(self) -> Ints:
         """The monomials that must have a moment."""
@@ -119,7 +119,7 @@ class Pattern:
         """Of some polynomials, each in a clique. The signs of its cases do not count."""
         rows = polynomials.monomials
         without_signs = polynomials.largest(mono.degrees(rows * ~self.variables.two_valued[rows]))
-        return np.where(self._signs[homes, 0] > 0, without_signs[which], polynomials.degrees[which])
+        return np.where(self.signs[homes, 0] > 0, without_signs[which], polynomials.degrees[which])
 
     def _least_orders(self) -> Ints:
         """A term raises the order of the first clique that holds it."""
@@ -158,23 +158,23 @@ class Pattern:
         cliques, constraints = self.cliques, self.constraints
         which, homes = cliques.holding(*constraints.polynomials.supports())
         spare = 2 * self.orders[homes] - self._degrees_in(constraints.polynomials, which, homes)
-        fits = spare >= np.where(self._signs[homes, 0] > 0, 0, 2 - constraints.equality[which])
+        fits = spare >= np.where(self.signs[homes, 0] > 0, 0, 2 - constraints.equality[which])
         alone, every = np.setdiff1d(np.arange(len(constraints.stages)), which[fits]), np.arange(len(cliques))
         which, homes = np.append(0 * every + MOMENTS, which[fits]), np.append(every, homes[fits])
         spare = np.append(2 * self.orders, spare[fits])
 
         one = Constraints.of(Polynomials.constants(np.ones(1)), np.zeros(1, int), equality=False)
-        counts = 2 ** mono.degrees(self._signs)[homes]
+        counts = 2 ** mono.degrees(self.signs)[homes]
         uses, cases = mono.ranges(0 * counts, counts)
         which, homes, spare, is_case = which[uses], homes[uses], spare[uses], counts[uses] > 1
         products = Constraints.stacked([constraints, one]).take(which[is_case])
         polynomials = products.polynomials
-        for bit, signs in enumerate(self._signs[homes[is_case]].T):
+        for bit, signs in enumerate(self.signs[homes[is_case]].T):
             halves = Polynomials.of_terms(signs[:, None], np.where(cases[is_case] >> bit & 1, 0.5, -0.5))
             factors = Polynomials.constants(np.full(len(signs), 0.5)).minus(halves)
             polynomials = self.variables.tidied(polynomials.times(factors))
         which[is_case] = len(constraints.stages) + np.arange(is_case.sum())
-        stages = self.variables.stages[self._signs[homes[is_case], 0]]
+        stages = self.variables.stages[self.signs[homes[is_case], 0]]
         weights = Constraints.stacked([constraints, replace(products, polynomials=polynomials, stages=stages), one])
         is_used = weights.polynomials.largest(np.abs(weights.polynomials.values))[which] > 0
         uses = zip((which, homes, spare), (alone, 0 * alone - 1, 0 * alone), strict=True)
@@ -184,6 +184,11 @@ class Pattern:
     def weights(self) -> Constraints:
         """What blocks and multiples are numbered by: the constraints, their cases, and last the constant 1."""
         return self._placed[0]
+
+    @property
+    def unplaced(self) -> int:
+        """The number of constraints that no clique has room for."""
+        return int((self._placed[2] < 0).sum())
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -216,22 +221,21 @@ def images_of(unrolled: Unrolled, monomials: Ints) -> Polynomials:
     return found
 
 
-def _carried_images(unrolled: Unrolled, recipe: Recipe) -> Polynomials:
+def _carried_images(unrolled: Unrolled, recipe: Recipe, with_products: bool) -> Polynomials:
     states = np.flatnonzero(unrolled.linked).astype(np.int32)
-    chosen = [states[:, None]]
-    if recipe.links != "means":
-        squared = states[~unrolled.variables.two_valued[states]]
-        chosen.append(np.column_stack([squared, squared]))
-    if recipe.links == "products" and len(states):
+    squared = states[~unrolled.variables.two_valued[states]]
+    chosen = [states[:, None], np.column_stack([squared, squared])]
+    if with_products and len(states):
         stages = unrolled.variables.stages
         moved, movers = unrolled.images.supports()
         movers = movers + np.count_nonzero(stages[1 : len(unrolled.linked)] == 0)  # the same column, a stage later
         pairs = np.column_stack([moved, movers])[unrolled.linked[movers] & (moved != movers)]
         chosen.append(mono.in_order(pairs.astype(np.int32)))
     rows = mono.stacked(chosen)
-    images = images_of(unrolled, rows[mono.distinct(rows)[0]])
-    if recipe.order is None:
-        return images
+    linked = rows[mono.distinct(rows)[0]]
+    images = images_of(unrolled, linked)
+    # The images of the squares set no higher order than the images themselves would, or than 2.
     rows = images.monomials
     degrees = images.largest(mono.degrees(rows * ~unrolled.variables.two_valued[rows]))
-    return images.take(np.flatnonzero(degrees <= 2 * recipe.order))
+    order = recipe.order or max((int(degrees[mono.degrees(linked) == 1].max(initial=0)) + 1) // 2, 2)
+    return images.take(np.flatnonzero(degrees <= 2 * order))

@@ -25,7 +25,9 @@ class Reading:
 
     def values_of(self, monomials: Ints, missing: float = 0.0) -> Floats:
         """A moment that the program lacks is zero, where symmetry is the reason."""
-        rows = mono.without_squares(mono.in_order(monomials.reshape(-1, monomials.shape[-1])), self._variables.two_valued)
+        rows = mono.without_squares(
+            mono.in_order(monomials.reshape(-1, monomials.shape[-1])), self._variables.two_valued
+        )
         return np.append(self._values, missing)[mono.positions(rows, self._moments)].reshape(monomials.shape[:-1])
 
     @cached_property

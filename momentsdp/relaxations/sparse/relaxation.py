@@ -27,6 +27,8 @@ from momentsdp.stages.transitions import transition
 MOST_ENTRIES = 2e7
 NAMES_SHOWN = 6
 DRAWS = 32
+# So many cuts are added in a round, and one with more slack than this is dropped.
+CUTS_PER_VARIABLE, TIGHT = 5, 1e-3
 NO_CUTS = np.zeros((0, 3), np.int32), np.zeros((0, 3))
 
 
@@ -62,7 +64,9 @@ class SparseRelaxation(Relaxation):
         variables = min(pattern.rows_at(2 * pattern.orders).sum(), triangle_size(blocks.sizes).sum())
         # At order 1 nearly every entry is a moment of its own, and few equations are left.
         others = triangle_size(blocks.sizes).sum() - variables + pattern.cliques.sizes.sum() + len(self.cuts[0])
-        unknowns = min(variables, others + pattern.constraints.polynomials.count) if len(pattern.cliques) == 1 else variables
+        unknowns = (
+            min(variables, others + pattern.constraints.polynomials.count) if len(pattern.cliques) == 1 else variables
+        )
         sizes = blocks.sizes[blocks.sizes > 1]
         work = schur_work(sizes, unknowns) if suits_schur(sizes, unknowns) else kkt_work(sizes)
         return Size(variables, int(blocks.sizes.max(initial=1)), nonzeros, *work)
@@ -70,7 +74,9 @@ class SparseRelaxation(Relaxation):
     def names_in(self, clique: int) -> list[str]:
         columns = len(self.problem.names)
         return [
-            spoken_name(self.problem.names[(number - 1) % columns]) if number <= columns * (self.problem.horizon + 1) else "a partial sum"
+            spoken_name(self.problem.names[(number - 1) % columns])
+            if number <= columns * (self.problem.horizon + 1)
+            else "a partial sum"
             for number in self.pattern.cliques[clique].tolist()
         ]
 
@@ -102,7 +108,9 @@ class SparseRelaxation(Relaxation):
         program = self._lowered.program
         if not self.held_back:
             return program
-        return replace(program, cost=program.cost - self.held_back * (program.matrix.T @ self._certifier.wide_diagonals()))
+        return replace(
+            program, cost=program.cost - self.held_back * (program.matrix.T @ self._certifier.wide_diagonals())
+        )
 
     def certify(self, dual: Floats, ray: bool = False) -> Guide:
         if self.held_back and not ray:
@@ -112,6 +120,18 @@ class SparseRelaxation(Relaxation):
 
     def read(self, x: Floats) -> Reading:
         return Reading(self.pattern, self._lowered.moments, x)
+
+    def active_cuts(self, x: Floats) -> tuple[Ints, Floats]:
+        is_tight = self.read(x).slack_of(*self.cuts) < TIGHT
+        return self.cuts[0][is_tight], self.cuts[1][is_tight]
+
+    def tightened(self, x: Floats, random: np.random.Generator) -> "SparseRelaxation | None":
+        """With the cuts that this solution breaks most, in place of those that it leaves slack; None if it breaks none."""
+        new = self.read(x).broken_triangles(CUTS_PER_VARIABLE * int(self.pattern.variables.free.sum()), random)
+        if not len(new[0]):
+            return None
+        old = self.active_cuts(x)
+        return self.varied((np.vstack([old[0], new[0]]), np.vstack([old[1], new[1]])))
 
     def by_column(self, values: Floats) -> Floats:
         """From one entry for each variable to (columns, N + 1)."""
@@ -154,6 +174,8 @@ class SparseRelaxation(Relaxation):
         for point in self.guesses(x, DRAWS, random):
             path, controls = [problem.initial], point[problem.state_count :, :-1]
             for stage in range(problem.horizon):
-                following = transition(problem, stage, [*path[-1], *controls[:, stage]]).states if problem.states else []
+                following = (
+                    transition(problem, stage, [*path[-1], *controls[:, stage]]).states if problem.states else []
+                )
                 path.append(np.array(following, float))
             yield np.array(path).T, controls

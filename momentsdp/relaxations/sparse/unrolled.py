@@ -43,6 +43,11 @@ class Constraints:
         arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in ("stages", "equality", "soft"))
         return Constraints(Polynomials.stacked([part.polynomials for part in parts]), *arrays)
 
+    @property
+    def widths(self) -> Ints:
+        """The number of variables in each."""
+        return np.bincount(self.polynomials.supports()[0], minlength=len(self.stages))
+
     def take(self, which: Ints) -> "Constraints":
         return Constraints(self.polynomials.take(which), self.stages[which], self.equality[which], self.soft[which])
 
@@ -76,7 +81,9 @@ class _Formulas:
         self.stages = np.array([problem.horizon]) if terminal else np.arange(problem.horizon)
         unknowns = unknowns_of(dict.fromkeys(problem.names, False))
         self.arrows = [
-            _arrow(one.expr) if not one.equality and is_polynomial(one.expr, unknowns) and degree(one.expr, unknowns) > 2 else []
+            _arrow(one.expr)
+            if not one.equality and is_polynomial(one.expr, unknowns) and degree(one.expr, unknowns) > 2
+            else []
             for one in self.constraints
         ]
         self.groups = [
@@ -87,14 +94,16 @@ class _Formulas:
         ]
         self._expansion = Expansion(problem, [root for group in self.groups for root in group])
 
-    def expanded(self, variables: Variables, clock: Clock) -> list[Polynomials]:
+    def expanded(self, problem: Problem, variables: Variables, clock: Clock) -> list[Polynomials]:
         """For each group, formula by formula, and within that stage by stage."""
-        everything = self._expansion.at(self.stages, variables, clock)
+        everything = self._expansion.at(problem, self.stages, variables, clock)
         ends = np.cumsum([len(group) * len(self.stages) for group in self.groups])
         return [everything.take(part) for part in np.split(np.arange(ends[-1]), ends[:-1])]
 
     def as_constraints(self, polynomials: Polynomials) -> Constraints:
-        flags = np.array([(one.equality, bool(arrow)) for one, arrow in zip(self.constraints, self.arrows, strict=True)], bool)
+        flags = np.array(
+            [(one.equality, bool(arrow)) for one, arrow in zip(self.constraints, self.arrows, strict=True)], bool
+        )
         equality, soft = np.repeat(flags.reshape(-1, 2), len(self.stages), axis=0).T
         return Constraints.of(polynomials, np.tile(self.stages, len(flags)), equality, soft)
 
@@ -116,7 +125,9 @@ def _arrow(expr: Node) -> list[Node]:
     """The upper triangle, column by column, if the constraint subtracts a few squares; else nothing."""
     terms = summands(expr)
     squares = {
-        atom: -factor for atom, factor in terms.items() if atom.op == "power" and atom.payload % 2 == 0 and (factor.exact or 0) < 0
+        atom: -factor
+        for atom, factor in terms.items()
+        if atom.op == "power" and atom.payload % 2 == 0 and (factor.exact or 0) < 0
     }
     if not 0 < len(squares) <= MOST_SQUARES:
         return []
@@ -129,19 +140,26 @@ def _arrow(expr: Node) -> list[Node]:
 _FORMULAS: WeakKeyDictionary[Problem, list[_Formulas]] = WeakKeyDictionary()
 
 
-def unroll(problem: Problem, box: Box, clock: Clock, focus: Floats | None = None) -> Unrolled:
-    """It holds every plan inside the box. Raises NotSparse unless the model is polynomial in all its variables."""
+def formulas_of(problem: Problem) -> list[_Formulas]:
+    """Of a stage and of the end. Raises NotSparse unless the model is polynomial in all its variables."""
     if problem.angle.any():
         raise NotSparse(f"{problem.names[int(problem.angle.argmax())]} is an angle")
     if problem not in _FORMULAS:
         _FORMULAS[problem] = [_Formulas(problem, terminal) for terminal in (False, True)]
-    formulas, variables = _FORMULAS[problem], scaled_variables(problem, box, focus)
-    costs, written, entries, nexts = zip(*(one.expanded(variables, clock) for one in formulas), strict=True)
+    return _FORMULAS[problem]
+
+
+def unroll(problem: Problem, box: Box, clock: Clock, focus: Floats | None = None) -> Unrolled:
+    """It holds every plan inside the box. `focus` is a point to centre the variables on whose ranges are wide."""
+    formulas, variables = formulas_of(problem), scaled_variables(problem, box, focus)
+    costs, written, entries, nexts = zip(*(one.expanded(problem, variables, clock) for one in formulas), strict=True)
     constraints = [one.as_constraints(part) for one, part in zip(formulas, written, strict=True)]
     arrows = [Arrows(Polynomials.constants(np.zeros(0)), *np.zeros((2, 0), int))]
     arrows += [arrow for one, part in zip(formulas, entries, strict=True) for arrow in one.as_arrows(part)]
 
-    states = (1 + np.arange(problem.state_count)[:, None] + len(problem.names) * np.arange(1, problem.horizon + 1)).ravel()
+    states = (
+        1 + np.arange(problem.state_count)[:, None] + len(problem.names) * np.arange(1, problem.horizon + 1)
+    ).ravel()
     images = variables.tidied(variables.rescaled(states, nexts[0]))
     pinned, moving = (np.flatnonzero(variables.free[states] == is_free) for is_free in (False, True))
     constraints.append(Constraints.of(images.take(pinned), variables.stages[states[pinned]] - 1, equality=True))
@@ -164,7 +182,9 @@ def unroll(problem: Problem, box: Box, clock: Clock, focus: Floats | None = None
 def _without_constants(constraints: Constraints) -> Constraints:
     """Drop what holds no variable, unless it is clearly broken; that becomes -1 >= 0."""
     polynomials = constraints.polynomials
-    values, errors = (np.bincount(polynomials.owners, one, polynomials.count) for one in (polynomials.values, polynomials.errors))
+    values, errors = (
+        np.bincount(polynomials.owners, one, polynomials.count) for one in (polynomials.values, polynomials.errors)
+    )
     is_constant = polynomials.degrees == 0
     is_broken = is_constant & (np.where(constraints.equality, np.abs(values), -values) > 1e7 * errors)
     stages = constraints.stages[is_broken]
@@ -197,4 +217,6 @@ def domain_constraints(variables: Variables) -> Constraints:
 def with_variables(unrolled: Unrolled, variables: Variables) -> Unrolled:
     more = len(variables) - len(unrolled.variables)
     images = replace(unrolled.images, count=len(variables))
-    return replace(unrolled, variables=variables, images=images, linked=np.append(unrolled.linked, np.zeros(more, bool)))
+    return replace(
+        unrolled, variables=variables, images=images, linked=np.append(unrolled.linked, np.zeros(more, bool))
+    )

@@ -1,0 +1,162 @@
+"""Branch and bound on the sparse relaxation, and plans from its moments."""
+
+import heapq
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+
+from momentsdp.arrays import Floats, Ints
+from momentsdp.errors import TooLargeError
+from momentsdp.model.statement import FiniteSets
+from momentsdp.relaxations.base import Relaxation
+from momentsdp.relaxations.outcome import Outcome, solve_relaxation
+from momentsdp.relaxations.sparse import monomials as mono
+from momentsdp.relaxations.sparse.relaxation import SparseRelaxation
+from momentsdp.relaxations.sparse.unrolled import unroll
+from momentsdp.stages.envelope import NoPlan, find_envelope
+from momentsdp.stages.problem import Box
+from momentsdp.stages.transitions import terminal_costs, transition
+from momentsdp.status import Status
+from momentsdp.strategy.run import Run
+
+# Points drawn from a solution; the best are replayed, and left as hints.
+DRAWS, KEPT = 32, 2
+# Rounds of cuts at a node, which stop once one closes less than this share of what is left.
+CUT_ROUNDS, LEAST_GAIN = 4, 0.25
+# A range is split at its mean, but never nearer to an end than this share.
+LEAST_SHARE = 0.2
+# A variable whose scaled variance is below this has been decided.
+SHARP = 1e-10
+# Open nodes may hold this many numbers in their boxes.
+MOST_ENDS = 3e7
+
+
+def offer_plans(
+    run: Run, relaxation: Relaxation, outcome: Outcome, random: np.random.Generator, hint: bool = True
+) -> None:
+    """Draw points from the moments, and hand the most promising to the run."""
+    if outcome.x is None or not isinstance(relaxation, SparseRelaxation):
+        return
+    problem = run.problem
+    with run.clock.phase("search"), np.errstate(all="ignore"):
+        controls = np.nan_to_num(relaxation.guesses(outcome.x, DRAWS, random)[:, problem.state_count :, :-1])
+        states, costs, misses = np.repeat(problem.initial[:, None], DRAWS, axis=1), np.zeros(DRAWS), np.zeros(DRAWS)
+        for stage in range(problem.horizon):
+            run.clock.check()
+            moved = transition(problem, stage, [*states, *controls[:, :, stage].T])
+            states = np.array([np.broadcast_to(one, DRAWS) for one in moved.states]).reshape(-1, DRAWS)
+            costs, misses = costs + moved.cost, misses + ~moved.feasible
+        costs = np.where(misses > 0, np.inf, costs + (terminal_costs(problem, states) if problem.states else 0))
+        for draw in dict.fromkeys([int(np.argmin(np.fmin(costs, np.inf))), *range(KEPT - 1)]):
+            run.submit(controls[draw])
+            run.hints += [controls[draw]] * hint
+
+
+@dataclass(order=True)
+class _Node:
+    """`split` is the column and stage to split, with the upper end of one part and the lower end of the other."""
+
+    bound: float
+    number: int
+    box: Box = field(compare=False)
+    cuts: tuple[Ints, Floats] = field(compare=False)
+    split: tuple[int, int, float, float] = field(compare=False)
+
+
+class Tree:
+    """Best bound first. `recipe` may be changed at any time: the bounds of the open nodes stay valid."""
+
+    def __init__(self, run: Run, root: SparseRelaxation, outcome: Outcome, random: np.random.Generator) -> None:
+        self._run, self._random, self._numbers = run, random, count()
+        self.recipe, self.node_seconds = root.recipe, 2 * root.size.seconds
+        self._limits = run.limits(tolerance=min(max(run.options.gap / 100, 1e-9), 1e-6))
+        self._open: list[_Node] = []
+        self._closed = math.inf
+        """The least bound of the nodes that are done with."""
+        box = run.envelope().box
+        self._widths = box.upper - box.lower
+        self._file(run.bound, box, root, outcome)
+
+    @property
+    def is_open(self) -> bool:
+        return 0 < len(self._open) * 2 * self._widths.size < MOST_ENDS
+
+    def advance(self) -> None:
+        """Split the node with the least bound. If it is interrupted, the tree must not be used again."""
+        run, node, began = self._run, heapq.heappop(self._open), self._run.clock.elapsed
+        column, stage, *ends = node.split
+        for side, end in enumerate(ends):
+            box = node.box.copy()
+            (box.upper, box.lower)[side][column, stage] = end
+            with suppress(NoPlan):
+                self._visit(node, box)
+        run.raise_bound(min(self._closed, self._open[0].bound if self._open else math.inf), "branching")
+        self.node_seconds = (self.node_seconds + run.clock.elapsed - began) / 2
+
+    def _visit(self, parent: _Node, box: Box) -> None:
+        run, problem, bound = self._run, self._run.problem, parent.bound
+        if run.settles(bound):
+            self._closed = min(self._closed, bound)
+            return
+        with run.clock.phase("compile"):
+            if problem.states or problem.constraints or not problem.finite.all():
+                box = find_envelope(problem, run.clock, box, run.ceiling).box
+            relaxation = SparseRelaxation(problem, unroll(problem, box, run.clock), self.recipe, run.clock)
+        tighter: SparseRelaxation | None = relaxation.varied(parent.cuts) if relaxation.order == 1 else relaxation
+        for attempt in range(CUT_ROUNDS):
+            if tighter is None:
+                break
+            relaxation, before = tighter, bound
+            try:
+                outcome = solve_relaxation(relaxation, run.options.solver, run.clock, self._limits)
+            except TooLargeError:
+                outcome = Outcome(Status.FAILED, "none")
+            if outcome.status == Status.INFEASIBLE:
+                return
+            bound = max(bound, -math.inf if outcome.certified is None else outcome.certified)
+            is_stalling = attempt and not bound - before >= LEAST_GAIN * (run.cutoff - before)
+            if run.settles(bound) or is_stalling or outcome.x is None or relaxation.order > 1:
+                break
+            tighter = relaxation.tightened(outcome.x, self._random)
+        if not run.settles(bound):
+            number = next(self._numbers)
+            offer_plans(run, relaxation, outcome, self._random, hint=number.bit_count() == 1)
+        self._file(bound, box, relaxation, outcome)
+
+    def _file(self, bound: float, box: Box, relaxation: SparseRelaxation, outcome: Outcome) -> None:
+        split = None if self._run.settles(bound) or bound == -math.inf else self._split(box, relaxation, outcome.x)
+        if split is None:
+            self._closed = min(self._closed, bound)
+        else:
+            cuts = relaxation.cuts if outcome.x is None else relaxation.active_cuts(outcome.x)
+            heapq.heappush(self._open, _Node(bound, next(self._numbers), box, cuts, split))
+
+    def _split(self, box: Box, relaxation: SparseRelaxation, x: Floats | None) -> tuple[int, int, float, float] | None:
+        """The variable that is least decided, among those that are finite or occur in a product."""
+        problem, variables, support = self._run.problem, relaxation.pattern.variables, relaxation.pattern.support
+        means, variances = np.zeros(len(variables)), variables.free + 0.0
+        if x is not None:
+            means, variances = (reading := relaxation.read(x)).means, reading.variances
+        uses = np.bincount(support[mono.degrees(support) > 1].ravel(), minlength=len(variables))
+        variances, uses = relaxation.by_column(variances + SHARP), relaxation.by_column(uses)
+        with np.errstate(invalid="ignore"):
+            shares = np.nan_to_num((box.upper - box.lower) / self._widths, nan=1.0).clip(0, 1)
+        scores = np.sqrt(variances) * np.where(problem.finite[:, None], 2.0, shares * (uses > 0) * (shares > 1e-7))
+        # Early stages count for more, since they move all the later ones.
+        scores *= (box.upper > box.lower) * (1 + 1e-3 * uses) / (1 + np.arange(problem.horizon + 1) / 4)
+        column, stage = map(int, np.unravel_index(scores.argmax(), scores.shape))
+        if not scores[column, stage] > 0:
+            return None
+        low, high = box.lower[column, stage], box.upper[column, stage]
+        point = relaxation.by_column(variables.centre + variables.radius * means)[column, stage]
+        margin = LEAST_SHARE * (high - low) if math.isfinite(high - low) else 1.0
+        point = float(np.clip(point, low + margin, high - margin))
+        owner = problem.owners[column]
+        if not isinstance(owner.domain, FiniteSets):
+            return column, stage, point, point
+        members = np.unique(owner.domain.at(stage)[:, owner.names.index(problem.names[column])])
+        above = int(np.searchsorted(members, point))
+        return column, stage, members[above - 1], members[above]

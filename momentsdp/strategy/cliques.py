@@ -1,0 +1,216 @@
+"""The step for polynomial stages with many variables: ever stronger sparse relaxations, and branching between them.
+
+The rungs: cliques from the terms alone; triangles, at order 1; every constraint inside a clique; a higher order, first
+only where the cliques are not flat.
+"""
+
+import math
+from collections.abc import Generator, Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from momentsdp.arrays import Floats
+from momentsdp.relaxations.outcome import Outcome
+from momentsdp.relaxations.sparse.pattern import Recipe
+from momentsdp.relaxations.sparse.polynomials import NotSparse
+from momentsdp.relaxations.sparse.relaxation import SparseRelaxation
+from momentsdp.relaxations.sparse.unrolled import Unrolled, unroll
+from momentsdp.search.rays import is_unbounded
+from momentsdp.stages.envelope import NoPlan, has_unbounded_control
+from momentsdp.stages.guides import StageGuide
+from momentsdp.strategy.clique_tree import Tree, offer_plans
+from momentsdp.strategy.run import Run
+from momentsdp.strategy.sparsity import refocused, with_constraints
+from momentsdp.strategy.step import Work
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    extra_orders: int = 3
+    quick: float = 5
+    """Predicted seconds above which term sparsity is tried first."""
+    longest: float = 600
+    """Predicted seconds above which a rung is not tried at all."""
+    node_seconds: float = 1
+    """A rung that is this quick, and halves the gap, is used at the nodes of the tree too."""
+    cut_rounds: int = 25
+    least_gain: float = 0.04
+    """Cuts are added while a round closes this share of the gap."""
+    partial_raises: int = 3
+    rough: float = 0.2
+    """The order rises in the cliques that are at least this share as far from flat as the worst."""
+
+
+TUNING = _Tuning()
+
+
+class Climb:
+    def __init__(self, run: Run) -> None:
+        self.run, self.problem, self.options, self.clock = run, run.problem, run.options, run.clock
+        self.random = np.random.default_rng(0)
+        self.limits = run.limits(tolerance=min(max(self.options.gap / 1000, 1e-9), 1e-7))
+        self.tree: Tree | None = None
+        self.roughness = np.zeros(0)
+        """For each variable, how far from flat its cliques last were."""
+
+    def work(self, name: str) -> Work:
+        run = self.run
+        with suppress(NotSparse), suppress(NoPlan) if run.best else nullcontext():
+            if run.given and isinstance(run.given[0], SparseRelaxation):
+                offer_plans(run, *run.given, self.random)
+                yield 0.0
+            yield from self._first_rung(name)
+            for rung in self._higher_rungs():
+                if rung.size.seconds <= TUNING.longest:
+                    yield from self._branch(rung.size.seconds / 2 if self.problem.horizon == 1 else 0)
+                    yield from self._solve(rung)
+            if run.bound == -math.inf:
+                self._explain_missing_bound()
+            yield from self._branch(math.inf)
+        run.owed.discard(name)
+
+    def _unrolled(self) -> Unrolled:
+        run, envelope = self.run, self.run.envelope()
+        run.raise_bound(StageGuide(envelope.lowest).bound, "intervals")
+        run.may_be_unbounded |= has_unbounded_control(self.problem, envelope.box)
+        with self.clock.phase("compile"):
+            return unroll(self.problem, envelope.box, self.clock, self._focus() if self._is_open else None)
+
+    @property
+    def _is_open(self) -> bool:
+        """Whether a variable has no range but what the best plan's cost gives it, which is seldom a good scale."""
+        return has_unbounded_control(self.problem, self.problem.declared_box()) and not self.problem.constraints
+
+    def _focus(self) -> Floats | None:
+        best = self.run.best
+        return best and np.vstack([best.states, np.pad(best.controls, ((0, 0), (0, 1)))])
+
+    def _relaxation(self, unrolled: Unrolled, recipe: Recipe) -> SparseRelaxation:
+        with self.clock.phase("compile"):
+            relaxation = SparseRelaxation(self.problem, unrolled, recipe, self.clock)
+            relaxation.size  # noqa: B018  (its time belongs to this phase)
+            return relaxation
+
+    def _first_rung(self, name: str) -> Work:
+        unrolled = self._unrolled()
+        first = self._relaxation(unrolled, Recipe(self.options.order, terms=self.options.sparsity == "terms"))
+        self.recipe, self.order, rungs = first.recipe, first.order, [first]
+        if self.options.sparsity == "auto" and first.order > 1 and first.size.seconds > TUNING.quick:
+            thinner = self._relaxation(unrolled, replace(first.recipe, terms=True))
+            rungs = [thinner, first] if thinner.size.seconds < first.size.seconds / 3 else rungs
+        for rung in rungs:
+            if rung is not rungs[0] and rung.size.seconds > TUNING.longest:
+                return
+            outcome = yield from self._solve(rung)
+            self.run.owed.discard(name)
+            if outcome.x is not None and rung.order == 1:
+                rung, outcome = yield from self._cut(rung, outcome)
+            if self.tree is None and outcome.x is not None:
+                self.tree = Tree(self.run, rung, outcome, self.random)
+
+    def _cut(
+        self, rung: SparseRelaxation, outcome: Outcome
+    ) -> Generator[float, None, tuple[SparseRelaxation, Outcome]]:
+        for _ in range(TUNING.cut_rounds):
+            if (
+                outcome.x is None
+                or outcome.certified is None
+                or (tighter := rung.tightened(outcome.x, self.random)) is None
+            ):
+                break
+            before, rung = outcome.certified, tighter
+            outcome = yield from self._solve(rung)
+            gap = min(self.run.cost - before, abs(before))
+            if outcome.certified is None or outcome.certified - before < TUNING.least_gain * gap:
+                break
+        return rung, outcome
+
+    def _higher_rungs(self) -> Iterator[SparseRelaxation]:
+        """Each is built only when the one before has been solved."""
+        options, first = self.options, self.order
+        for order in [first] if options.order else range(first, first + TUNING.extra_orders + 1):
+            unrolled, recipe = self._unrolled(), replace(self.recipe, order=order)
+            has_constraints = unrolled.constraints.widths.max(initial=0) > 1
+            ways = [self._relaxation(unrolled, recipe)] if order > first and not has_constraints else []
+            if has_constraints and order > 1:
+                ways = list(with_constraints(self.problem, unrolled, recipe, self.clock))
+                ways.sort(key=lambda one: one.size.seconds)
+            if ways:
+                if ways[0].size.seconds > TUNING.quick:
+                    yield from self._cheaper_than(ways[0], unrolled, order > first)
+                yield ways[0]
+                if ways[0].size.seconds > TUNING.longest:
+                    return
+                recipe = ways[0].recipe
+            if len(self.problem.states) > 1:
+                yield self._relaxation(unrolled, replace(recipe, links="products"))
+            if ways[1:] and ways[1].size.seconds < 10 * ways[0].size.seconds:
+                yield ways[1]
+
+    def _cheaper_than(self, rung: SparseRelaxation, unrolled: Unrolled, may_lower: bool) -> Iterator[SparseRelaxation]:
+        allowed, recipe = rung.size.seconds / 2, rung.recipe
+        if may_lower:
+            if (
+                recipe.widest
+                and (plain := self._relaxation(unrolled, replace(self.recipe, order=rung.order))).size.seconds
+                < allowed / 2
+            ):
+                yield plain
+            cliques, raised = rung.pattern.cliques, np.zeros(len(rung.pattern.cliques), bool)
+            for _ in range(TUNING.partial_raises):
+                known = np.pad(self.roughness, (0, len(rung.pattern.variables)))
+                roughness = np.bincount(cliques.owners, known[cliques.members], len(cliques)) / cliques.sizes * ~raised
+                if roughness.max(initial=0) < 1e-6:
+                    break
+                raised |= roughness >= TUNING.rough * roughness.max()
+                orders = tuple((clique, rung.order) for clique in np.flatnonzero(raised).tolist())
+                partial = self._relaxation(unrolled, replace(recipe, order=rung.order - 1, raised=orders))
+                if partial.size.seconds > allowed:
+                    break
+                yield partial
+        if self.options.sparsity == "auto" and rung.size.seconds > 10 * TUNING.quick:
+            thinner = self._relaxation(unrolled, replace(recipe, terms=True))
+            if thinner.size.seconds < allowed / 2:
+                yield thinner
+
+    def _solve(self, rung: SparseRelaxation) -> Generator[float, None, Outcome]:
+        run = self.run
+        yield rung.size.seconds * (not run.owed)
+        gap, outcome = run.cost - run.bound, run.solve(rung, self.limits)
+        if outcome.x is None or outcome.value is None:
+            return outcome
+        offer_plans(run, rung, outcome, self.random)
+        pattern = rung.pattern
+        self.roughness = np.zeros(len(pattern.variables))
+        np.maximum.at(self.roughness, pattern.cliques.members, rung.read(outcome.x).excess[pattern.cliques.owners])
+        yield rung.size.seconds  # lets the local solvers polish those plans
+        # Where the certificate, and not the relaxation, leaves most of the gap, better scaling is the cure.
+        if (
+            outcome.value - run.bound > 0.3 * (min(run.cost, outcome.value + abs(outcome.value) + 1) - run.bound)
+            or run.bound == -math.inf
+        ):
+            focus = self._focus()
+            focus = rung.guesses(outcome.x, 2, self.random)[0] if focus is None else focus
+            for centred in refocused(rung, run.envelope().box, focus, self.clock):
+                if run.solve(centred, self.limits).certified is not None:
+                    break
+                yield centred.size.seconds
+        if self.tree and rung.size.seconds <= TUNING.node_seconds and run.cost - run.bound < gap / 2:
+            self.tree.recipe = replace(rung.recipe, raised=())
+        return outcome
+
+    def _branch(self, seconds: float) -> Work:
+        tree = self.tree
+        while tree and tree.is_open and self.run.seconds_left > 0 and seconds > tree.node_seconds:
+            yield tree.node_seconds
+            seconds -= tree.node_seconds
+            tree.advance()
+
+    def _explain_missing_bound(self) -> None:
+        run, first = self.run, self.run.first
+        if run.best is not None and first is not None:
+            run.unbounded = is_unbounded(self.problem, first, run.best.controls - first.controls, self.clock)
+        if run.may_be_unbounded and not run.unbounded:
+            run.note("No bound can be certified while a continuous variable is unbounded; give each a min and a max.")
