@@ -169,7 +169,8 @@ class _Deferring:
     """A signal handler that keeps what another one raises."""
 
     def __init__(self, handler: Any, raised: list[BaseException], interrupted: threading.Event) -> None:
-        self.handler = handler.handler if isinstance(handler, _Deferring) else handler  # the innermost block hears it
+        # Of nested blocks, the innermost hears the signal.
+        self.handler: Any = handler.handler if isinstance(handler, _Deferring) else handler
         self._raised, self._interrupted = raised, interrupted
 
     def __call__(self, number: int, frame: Any) -> None:
