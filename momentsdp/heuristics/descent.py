@@ -37,14 +37,14 @@ def part_of(cost: Node, following: list[Node], constraints: list[Constraint]) ->
 
 def descend(shooting: Shooting, task: Task, radius: Floats, effort: Effort, scales: Scales | None = None) -> Solution:
     """With `scales`, merits can be compared between solves. Without, they are found, and corrected once."""
-    roundings = TUNING.roundings[: 2 if shooting.has_kinks and effort != ROUGH else 1]
+    roundings = TUNING.roundings[: 2 if shooting.has_kinks and effort.tolerance < ROUGH.tolerance else 1]
     task = replace(task, point=np.clip(task.point, task.lower, task.upper))
     used = scales or shooting.scales(shooting.with_kinks(task, radius, roundings[0]), radius)
     for share in roundings:
         task = shooting.with_kinks(task, radius, share)
         task = solution = shooting.solve(task, used, _attainable(effort, task, radius))
         effort = NEAR
-    if scales is None and np.isfinite(solution.merit):
+    if scales is None and np.isfinite(solution.merit) and solution.miss <= TUNING.feasible:
         better = shooting.scales(solution, _corrected(radius, solution))
         before, after = (np.concatenate([one.radius, *one.rows, [one.cost]]) for one in (used, better))
         if np.abs(np.log(after / before)).max() > np.log(TUNING.misjudged):

@@ -32,7 +32,7 @@ PENALTY = 300.0
 NUDGE = 0.05
 # Each operation passes through Python once, at about 10 microseconds, in a piece that cannot be stopped.
 MOST_OPERATIONS = 200_000
-# No solve gets more of the run than this at once.
+# No solve gets more seconds than this at once, nor more than half of what is left.
 LONGEST_SOLVE = 20.0
 
 Data = Mapping[str, Any]
@@ -199,7 +199,8 @@ class Shooting:
         room = np.full(self._slack_count, 0.0 if strict else np.inf)
         bounds = np.concatenate([low, np.zeros(len(room))]), np.concatenate([high, room])
         data, row_bounds = self.element_data(task, scales), self._row_bounds(task, scales.radius, strict)
-        found = self.program.solve(bounds, row_bounds, data, effort, self.clock, LONGEST_SOLVE)
+        seconds = min(LONGEST_SOLVE, max(self.clock.remaining / 2, 1.0))
+        found = self.program.solve(bounds, row_bounds, data, effort, self.clock, seconds)
         step, bound_prices = (
             np.nan_to_num(one[: self._size]).reshape(self.horizon + 1, -1).T
             for one in (found.point, found.bound_prices)

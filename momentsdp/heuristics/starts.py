@@ -6,6 +6,7 @@ import numpy as np
 
 from momentsdp.arrays import Floats
 from momentsdp.heuristics.rollout import Simulator
+from momentsdp.model.scope import start_name
 from momentsdp.model.statement import FiniteSets
 from momentsdp.relaxations.scaling import is_point
 from momentsdp.stages.problem import Box, Problem, stages_by_set
@@ -105,4 +106,10 @@ class Starts:
         limit = 10 * problem.horizon * problem.extreme[: problem.state_count]
         radius = np.concatenate([np.minimum(moved, limit), (self.high - self.low).max(axis=1) / 2])
         size = np.abs(np.concatenate([usual, self.low])).max(axis=1)
-        return np.where(radius > 64 * np.spacing(size), radius, problem.typical)
+        radius = np.where(radius > 64 * np.spacing(size), radius, problem.typical)
+        for state, control in problem.stated.starts.items():
+            same = [
+                problem.column_of[name] for name in (state, control, start_name(state)) if name in problem.column_of
+            ]
+            radius[same] = radius[same[0]]
+        return radius

@@ -112,6 +112,7 @@ class Weights:
                     own = self._weighted[owner.name].names
             self.rows[owner.name] = slice(len(names), len(names) + len(own))
             names += own
+        self.is_real = np.array([name in problem.column_of for name in names])
         self.data = problem.data(np.arange(problem.horizon + 1))
         self.lower, self.upper, self.radius = self._ranges(len(names))
         self.shooting = Shooting(names, *self._parts(counters), problem.horizon, starts.simulator.clock)

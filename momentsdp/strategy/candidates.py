@@ -8,7 +8,7 @@ import numpy as np
 from momentsdp.arrays import Floats
 from momentsdp.errors import TooLargeError
 from momentsdp.heuristics.buckets import bucket_sweep
-from momentsdp.heuristics.descent import FAR, NEAR, Descent
+from momentsdp.heuristics.descent import FAR, NEAR, ROUGH, Descent
 from momentsdp.heuristics.grid import grid_choices
 from momentsdp.heuristics.polish import Polisher
 from momentsdp.heuristics.rollout import Simulator
@@ -60,7 +60,10 @@ class LocalSolver:
         """Submit the local minimum near these controls, if it may be the best plan or `always`."""
         if self.descent is None:
             return self.run.submit(controls)
-        return self.offer(self.descent.solve(self.starts.plan(controls), NEAR if is_near else FAR), always)
+        effort = NEAR if is_near else FAR
+        if self.run.problem.most_choices > 1:  # the finite controls may leave no plan, which Ipopt is slow to accept
+            effort = effort._replace(iterations=ROUGH.iterations)
+        return self.offer(self.descent.solve(self.starts.plan(controls), effort), always)
 
     def offer(self, solution: Solution, always: bool = False) -> Trajectory | None:
         run, descent, count = self.run, self.descent, self.run.problem.state_count

@@ -5,37 +5,38 @@ from itertools import count
 
 import numpy as np
 
-from momentsdp.heuristics.descent import FAR, NEAR
+from momentsdp.heuristics.descent import NEAR, Descent
 from momentsdp.heuristics.rollout import joined
 from momentsdp.strategy.candidates import LocalSolver, local_solver
-from momentsdp.strategy.pacing import loading_seconds, paced
+from momentsdp.strategy.pacing import IDLE, loading_seconds, paced
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import Step, Work
 
 
 def _work(run: Run) -> Work:
     problem = run.problem
-    if problem.finite[problem.state_count :].all():
+    if problem.has_finite_controls_only:
         return
     yield loading_seconds(problem)
-    search = _Multistart(run, local_solver(run))
-    yield from paced(run, search.pieces(), search.has_news)
+    solver = local_solver(run)
+    if solver.descent:
+        search = _Multistart(run, solver, solver.descent)
+        yield from paced(run, search.pieces(), search.has_news)
 
 
-STEP = Step("ipopt", _work, lambda run: 3.0)
+STEP = Step("ipopt", _work, lambda run: 3.0 if run.problem.most_choices == 1 else 1.0)
 
 
 class _Multistart:
-    def __init__(self, run: Run, solver: LocalSolver) -> None:
-        self.run, self.solver, self.random, self.hints_seen = run, solver, np.random.default_rng(0), 0
+    def __init__(self, run: Run, solver: LocalSolver, descent: Descent) -> None:
+        self.run, self.solver, self.descent, self.hints_seen = run, solver, descent, 0
 
     def has_news(self) -> bool:
         return self.hints_seen < len(self.run.hints) or self.run.best is not self.solver.polished
 
-    def pieces(self) -> Iterator[None]:
-        run, solver, starts, descent = self.run, self.solver, self.solver.starts, self.solver.descent
-        if descent is None:
-            return
+    def pieces(self) -> Iterator[bool | None]:
+        run, solver, starts, descent = self.run, self.solver, self.solver.starts, self.descent
+        random = np.random.default_rng(0)
         for turn in count():
             while self.has_news():
                 if (best := run.best) and best is not solver.polished:
@@ -44,7 +45,10 @@ class _Multistart:
                 else:
                     self.hints_seen += 1
                     solver.improve(run.hints[self.hints_seen - 1])
-                yield
-            controls = starts.guess(turn, self.random, run.best.controls if run.best else None)
-            solver.offer(descent.solve(starts.plan(controls), FAR))
-            yield
+                yield None
+            # Finite controls drawn at random are hopeless; the step that relaxes them makes the fresh starts.
+            if run.problem.most_choices > 1:
+                yield IDLE
+            else:
+                solver.improve(starts.guess(turn, random, run.best.controls if run.best else None), is_near=False)
+                yield None

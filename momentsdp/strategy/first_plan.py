@@ -2,6 +2,8 @@
 
 from contextlib import suppress
 
+import numpy as np
+
 from momentsdp.heuristics.buckets import bucket_sweep
 from momentsdp.options import Options
 from momentsdp.resources import Clock
@@ -9,14 +11,15 @@ from momentsdp.search.choices import can_list, finite_choices
 from momentsdp.stages.envelope import NoPlan, reach_of
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory
-from momentsdp.strategy.candidates import PlanFinder
+from momentsdp.strategy.candidates import PlanFinder, local_solver
+from momentsdp.strategy.relaxing import round_once
 from momentsdp.strategy.run import Run
 
 MOVES = 1_000_000
 
 
 def first_plan(problem: Problem, clock: Clock) -> Trajectory | None:
-    """The same on every run: its effort is counted in moves, not in seconds."""
+    """The same on every run: its effort is counted in moves and iterations, not in seconds."""
     run = Run(problem, Options(), clock)
     with suppress(NoPlan):
         if can_list(problem):
@@ -24,4 +27,9 @@ def first_plan(problem: Problem, clock: Clock) -> Trajectory | None:
             any(map(run.submit, bucket_sweep(problem, finite_choices(problem), width, clock).plans))
         else:
             PlanFinder(run, reach_of(problem, clock).box).search_grid()
+            solver = local_solver(run)
+            if problem.most_choices == 1 and (run.best is None or not solver.is_small):
+                solver.improve(solver.starts.guess(0, np.random.default_rng(0), None), is_near=False)
+            elif run.best is None:
+                round_once(run)
     return run.best

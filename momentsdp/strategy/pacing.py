@@ -27,6 +27,8 @@ class _Tuning:
 TUNING = _Tuning()
 # With finite controls that have no more combinations than this, the sweeps are likely to settle a model.
 FEW_CHOICES = 64
+IDLE = True
+"""What a search yields when it has nothing to do until there is news."""
 
 
 def _decisions(problem: Problem) -> int:
@@ -45,15 +47,15 @@ def loading_seconds(problem: Problem) -> float:
     return TUNING.needless_loading if is_easy else TUNING.loading
 
 
-def paced(run: Run, pieces: Iterator[None], has_news: Callable[[], bool]) -> Work:
+def paced(run: Run, pieces: Iterator[bool | None], has_news: Callable[[], bool]) -> Work:
     """Run the pieces of an endless search. Once it has given up, only news from another step wakes it."""
     idle = spent = 0.0
     while True:
         began, cost = run.clock.elapsed, run.cost
         with run.clock.phase("search"):
-            for _ in pieces:
+            for is_idle in pieces:
                 run.clock.check()
-                if run.clock.elapsed - began > TUNING.shortest_piece or run.cost < cost:
+                if is_idle or run.clock.elapsed - began > TUNING.shortest_piece or run.cost < cost:
                     break
             else:
                 return
@@ -63,18 +65,18 @@ def paced(run: Run, pieces: Iterator[None], has_news: Callable[[], bool]) -> Wor
         patience = TUNING.seconds_per_decision * _decisions(run.problem)
         if run.options.time_limit is None and run.best:
             patience = min(patience, TUNING.patience)
-        if idle > max(patience, TUNING.patience * (spent - idle)) or run.seconds_left <= 0:
+        if is_idle or idle > max(patience, TUNING.patience * (spent - idle)) or run.seconds_left <= 0:
             while not has_news() or run.seconds_left <= 0:
                 yield WAIT
         yield min(seconds, 1.0) + (0.0 if has_news() else TUNING.reluctance * max(idle - TUNING.grace, 0))
 
 
-def by_turns(clock: Clock, searches: Sequence[tuple[Iterator[None], float]]) -> Iterator[None]:
+def by_turns(clock: Clock, searches: Sequence[tuple[Iterator[None], Callable[[], float]]]) -> Iterator[None]:
     """Endless searches, each with its share of the time."""
     spent = [0.0] * len(searches)
     while True:
         at, began = spent.index(min(spent)), clock.elapsed
         pieces, share = searches[at]
         next(pieces)
-        spent[at] += max(clock.elapsed - began, TUNING.least_charge) / share
+        spent[at] += max(clock.elapsed - began, TUNING.least_charge) / share()
         yield

@@ -1,6 +1,7 @@
 """The step that relaxes finite controls to weights, solves that with Ipopt, and makes plans of the solution."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, islice
 
@@ -8,11 +9,13 @@ import numpy as np
 
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.errors import TooLargeError
+from momentsdp.heuristics.beam import guided_beam
+from momentsdp.heuristics.buckets import bucket_sweep
 from momentsdp.heuristics.decisions import Decisions
 from momentsdp.heuristics.descent import FAR, NEAR, ROUGH
 from momentsdp.heuristics.diving import FEASIBLE, dive
 from momentsdp.heuristics.mixed import MixedSearch
-from momentsdp.heuristics.regulator import Regulator, guided_beam
+from momentsdp.heuristics.regulator import Regulator
 from momentsdp.heuristics.rollout import joined
 from momentsdp.heuristics.rounding import Rounder, Style
 from momentsdp.heuristics.shooting import Solution
@@ -27,17 +30,23 @@ from momentsdp.strategy.step import Step, Work
 
 @dataclass(frozen=True)
 class _Tuning:
-    first_moves: int = 100_000  # of a beam; about what its calls to NumPy cost anyway
+    first_moves: int = 150_000  # of a beam; about what its calls to NumPy cost anyway
     most_moves: int = 4_000_000  # of a beam, which then takes under a second
     growth: float = 1.3  # from beam to beam
     most_choices: int = 1 << 13  # a stage, for a beam
     endings: int = 100  # of a beam, whose starts are set anew
     softness: tuple[float, float] = (-2.5, 0.0)  # powers of ten, of the gap to the relaxed cost for each stage
-    tabu_turns: int = 4  # on what a beam or a rounding gives
-    same_minimum: float = 1e-4  # of the cost
+    cells: tuple[float, float] = (0.6, 1.8)  # powers of ten, for each state of a beam
+    worth_walking: float = 0.03  # a plan within this share of the gap above the best is improved further
+    last_seconds: float = 0.5  # are kept for submitting
+    tabu_turns: int = 3  # on what a beam gives
+    repeats: int = 4  # restarts without a better relaxed solution that halve their share
+    same_minimum: float = 1e-3  # of the cost
 
 
 TUNING = _Tuning()
+RELAXED = FAR._replace(tolerance=ROUGH.tolerance, iterations=100)
+GOLDEN = (5**0.5 - 1) / 2
 STYLES = (Style(), Style(0.0), Style(0.9, 1.0), Style(0.5, 0.3), Style(1.0, 5.0))
 
 
@@ -62,6 +71,12 @@ def _share(run: Run) -> float:
 STEP = Step("weights", _work, _share)
 
 
+def round_once(run: Run) -> None:
+    """One relaxed solve and one beam or dive, whatever the clock says."""
+    with suppress(TooLargeError):
+        _Relaxing(run).once()
+
+
 class _Relaxing:
     """`root` is the best relaxed solution. Where continuous controls act at every stage, `search` solves for them."""
 
@@ -79,7 +94,9 @@ class _Relaxing:
         self.blank = self.starts.simulator.columns(self.starts.guess(0, self.random, None), self.starts.box)
         self.nothing_held = np.zeros_like(self.decisions.is_open), np.zeros(self.decisions.is_open.shape, np.intp)
         self.root: Solution | None = None
-        self._root_cost = np.inf
+        # A free duration or size bends the dynamics, which makes for several relaxed minima.
+        self._restart_share = 2.0 if run.problem.stated.designs and not self.search else 0.7
+        self._root_cost, self.repeats = np.inf, 0
         self.promising: list[Solution] = []
         self.start: Floats | None = None
 
@@ -87,34 +104,72 @@ class _Relaxing:
         restarts = self._restarts()
         while self.root is None:
             yield next(restarts)
-        searches = [(restarts, 1.0), (self._on_root(), 1.0), (self._around_best(), 0.5)]
-        yield from by_turns(self.run.clock, [*searches, *([(self._flips(self.search), 1.5)] if self.search else [])])
+        searches = [
+            (self._on_root(), lambda: 1.0),
+            (restarts, lambda: self._restart_share * TUNING.repeats / (TUNING.repeats + self.repeats)),
+            (self._around_best(), lambda: 0.3),
+        ]
+        yield from by_turns(
+            self.run.clock, searches + ([(self._flips(self.search), lambda: 2.0)] if self.search else [])
+        )
 
-    def _restarts(self) -> Iterator[None]:
+    def _restarts(self, most: int | None = None) -> Iterator[None]:
         """The relaxed model has local minima too. Each new one is rounded."""
-        weights, starts, seen = self.weights, self.starts, list[float]()
-        for turn in count():
-            best = self.run.best.controls if self.run.best and turn % 4 == 3 else None
-            point = weights.encoded(starts.plan(starts.guess(turn, self.random, best)))
-            states = weights.shooting.state_count
-            if turn % 2 == 0:  # a simulation may run away; states that stay put never do
-                point[:states, 1:] = point[:states, 1:2]
-            found = weights.solve(point, FAR._replace(tolerance=1e-6, iterations=150))
+        weights, seen = self.weights, list[float]()
+        for point in islice(self._points(), most):
+            found = weights.solve(point, RELAXED)
             cost = found.cost if found.miss <= FEASIBLE else found.merit
+            self.repeats += 1
             if np.isfinite(cost) and all(abs(cost - one) > TUNING.same_minimum * abs(cost) for one in seen):
                 seen.append(cost)
                 if self.root is None or (found.miss > FEASIBLE, cost) < (self.root.miss > FEASIBLE, self._root_cost):
-                    self.root, self._root_cost, self.start = found, cost, None
-                if cost < self.run.cost:
-                    for style in STYLES[: 3 if self.search else 1]:
-                        yield from self._try(self.rounder.round(weights.targets(found), style), found)
+                    self.root, self._root_cost, self.start, self.repeats = found, cost, None, 0
+                for style in STYLES[: 3 if self.search else 1] if cost < self.run.cost else ():
+                    yield from self._try(self.rounder.round(weights.targets(found), style), found)
             yield
+
+    def _points(self) -> Iterator[Floats]:
+        """Where the relaxed model is started: from guesses, from sweeps, and from what other steps have found."""
+        run, starts, rows, hints_seen = self.run, self.starts, self.judge.rows, 0
+        can_sweep = len(rows) and not self.search and self.problem.most_choices <= FEW_CHOICES
+        for turn in count():
+            controls = starts.guess(turn, self.random, run.best.controls if run.best and turn % 4 == 3 else None)
+            is_guess = True
+            if turn % 3 == 2 and hints_seen < len(run.hints):
+                controls, hints_seen, is_guess = run.hints[-1], len(run.hints), False
+            elif can_sweep and turn % 5:
+                controls, is_guess = self._swept(controls, turn), False
+            point, states = self.weights.encoded(starts.plan(controls)), self.weights.shooting.state_count
+            if is_guess and turn % 2 == 0:  # states that stay put lead to other minima than simulated ones
+                point[:states, 1:] = point[:states, 1:2]
+            yield point
+
+    def _swept(self, controls: Floats, turn: int) -> Floats:
+        """A coarse bucket sweep sees every basin, for one start: the next of an even spread that is not too dear."""
+        rows, (held, picks), starts = self.judge.rows, self.nothing_held, self.starts
+        shares = np.outer(GOLDEN ** np.arange(1, len(rows) + 1), turn + np.array([0, 1000, 2000, 3000])) % 1
+        trials = np.repeat(controls[..., None], shares.shape[1], axis=2)
+        trials[rows, 0] = starts.low[rows, :1] + (starts.high - starts.low)[rows, :1] * shares
+        controls = trials[..., np.argmax(starts.simulator.run(trials, within=starts.box).cost < self._root_cost)]
+        found = bucket_sweep(
+            self.problem,
+            lambda stage: self.decisions.choices(stage, controls[:, stage], held[:, stage], picks[:, stage]),
+            max(TUNING.first_moves // (self.problem.horizon * self.problem.usual_choices), 8),
+            self.run.clock,
+        )
+        return found.plans[0] if found.plans else controls
 
     def _on_root(self) -> Iterator[None]:
         moves = float(TUNING.first_moves)
-        while self.root:
-            yield from self._complete(self.root, *self.nothing_held, moves)
-            moves = min(moves * TUNING.growth, TUNING.most_moves)
+        while root := self.root:
+            yield from self._complete(root, *self.nothing_held, moves)
+            moves = min(moves * TUNING.growth, TUNING.most_moves) if root is self.root else TUNING.first_moves
+
+    def once(self) -> None:
+        for _ in self._restarts(1):
+            pass
+        for _ in self._complete(self.root, *self.nothing_held, TUNING.first_moves) if self.root else ():
+            pass
 
     def _around_best(self) -> Iterator[None]:
         """Set free a stretch of time, or a few decisions, and hold the rest of the best plan."""
@@ -123,7 +178,7 @@ class _Relaxing:
                 held, picks = ~self._part(), self.decisions.picks(best.controls)
                 point = self.weights.encoded(joined(best.states, best.controls))
                 found = self.weights.solve(point, ROUGH, held, picks)
-                if found.miss <= FEASIBLE and found.cost < best.cost - TUNING.same_minimum * abs(best.cost):
+                if found.miss <= FEASIBLE and found.cost < best.cost:
                     yield from self._complete(found, held, picks, TUNING.first_moves)
             yield
 
@@ -150,24 +205,26 @@ class _Relaxing:
                 yield
             yield from self._try(rounded, solution)
             return
-        controls = self._controls(solution)
-        if self.start is not None and self.random.uniform() < 0.8:
-            share = self.random.choice([1.0, self.random.uniform()])
+        yield from self._beam(solution, held, picks, moves / combinations.sum())
+
+    def _beam(self, solution: Solution, held: Flags, picks: Ints, width: float) -> Iterator[None]:
+        run, random, stated, controls = self.run, self.random, self.problem.stated, self._controls(solution)
+        if self.start is not None and not held.any():
+            share = 1.0 if stated.periodic else random.uniform()
             controls[self.judge.rows, 0] += share * (self.start - controls[self.judge.rows, 0])
-        gap = min(self.run.cost - solution.cost, abs(solution.cost) + solution.scales.cost)
-        softness = (
-            max(gap, 1e-6 * solution.scales.cost) / self.problem.horizon * 10 ** self.random.uniform(*TUNING.softness)
-        )
+        is_cycle = bool(stated.periodic) and stated.starts.keys() <= {*stated.periodic, *stated.designs}
+        gap = np.clip(run.cost - solution.cost, 1e-6 * solution.scales.cost, abs(solution.cost) + solution.scales.cost)
+        softness = gap / self.problem.horizon * 10 ** random.uniform(*TUNING.softness)
         plans = guided_beam(
-            Regulator(self.weights, solution, softness),
+            Regulator(self.weights, solution, softness, is_cycle and not held.any() and random.uniform() < 0.6),
             lambda stage: self.decisions.choices(stage, controls[:, stage], held[:, stage], picks[:, stage]),
-            max(int(moves / combinations.sum()), 4),
+            max(int(width), 4),
+            10 ** random.uniform(*TUNING.cells),
             TUNING.endings,
-            self.run.clock,
+            run.clock,
         )
         if plans is not None:
-            found = self.judge(plans)
-            yield from self._walk(found.controls[..., np.lexsort((found.cost, found.miss))[0]])
+            self._take(plans, run.cost + TUNING.worth_walking * gap)
         yield
 
     def _controls(self, solution: Solution) -> Floats:
@@ -175,26 +232,25 @@ class _Relaxing:
 
     def _try(self, picks: Ints, relaxed: Solution) -> Iterator[None]:
         if self.search is None:
-            yield from self._walk(self.decisions.written(picks, self._controls(relaxed)))
+            self._take(self.decisions.written(picks[..., None], self._controls(relaxed)), -np.inf)
         elif found := self.search.solve(picks, self.weights.plan(relaxed, self.blank)):
             self._offer(found)
             self.promising = sorted([*self.promising, found], key=lambda one: one.merit)[:10]
         yield
 
-    def _walk(self, controls: Floats) -> Iterator[None]:
-        """A few turns of tabu search, which go on while they gain."""
-        lowest, best, idle = np.inf, controls, 0
-        for cost, plan in islice(
-            tabu_search(self.judge, self.decisions, controls, self.random), 10 * TUNING.tabu_turns
-        ):
-            lowest, best, idle = (cost, plan, 0) if cost < lowest else (lowest, best, idle + 1)
-            if idle >= (1 if lowest < np.inf else TUNING.tabu_turns) or self.run.clock.remaining < 0.5:
-                break
-        if lowest < np.inf:
-            self.start = best[self.judge.rows, 0]
+    def _take(self, plans: Floats, worth_walking: float) -> None:
+        """The best of (controls, N, plans); if it is cheap enough, after a few turns of tabu search."""
+        found = self.judge(plans)
+        at = np.lexsort((found.cost, found.miss))[0]
+        lowest, best = np.inf if found.miss[at] else found.cost[at], found.controls[..., at]
+        if found.cost[at] < worth_walking and self.run.clock.remaining > TUNING.last_seconds:
+            for cost, plan in islice(tabu_search(self.judge, self.decisions, best, self.random), TUNING.tabu_turns):
+                if lowest <= cost < np.inf:
+                    break
+                lowest, best = (cost, plan) if cost < lowest else (lowest, best)
         if lowest < self.run.cost:
+            self.start = best[self.judge.rows, 0]
             self.solver.improve(best) if len(self.judge.rows) else self.run.submit(best)
-        yield
 
     def _offer(self, found: Solution) -> None:
         descent = self.solver.descent
