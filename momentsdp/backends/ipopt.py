@@ -7,7 +7,8 @@ Each element is differentiated once, however many copies it has, so building tak
 """
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -23,8 +24,16 @@ MOST_DIFFERENTIATION = 2e7
 # Nor can a factorisation; this many entries keep one to about a second.
 MOST_ENTRIES = 1_500_000
 
-# CasADi's expressions and Ipopt's linear solver both have global state.
-CASADI_LOCK = threading.RLock()
+CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def in_casadi() -> Iterator[threading.Event]:
+    """CasADi has global state, and swallows a Ctrl-C. Here that sets the event, and is raised when the block ends."""
+    with _LOCK, deferred_interrupt() as interrupted:
+        yield interrupted
 
 
 class Element(NamedTuple):
@@ -49,7 +58,6 @@ class Answer(NamedTuple):
     """`prices` are the rows' multipliers, as (rows, copies) for each element, in cost + prices . rows."""
 
     point: Floats
-    cost: float
     prices: list[Floats]
     bound_prices: Floats
     converged: bool
@@ -64,7 +72,7 @@ class Entries(NamedTuple):
 
 
 class _Derivatives:
-    def __init__(self, element: Element, clock: Clock) -> None:
+    def __init__(self, element: Element, check: Callable[[], None]) -> None:
         import casadi
 
         unknowns, inputs = element.unknowns, [element.unknowns, element.data]
@@ -77,14 +85,14 @@ class _Derivatives:
             or pattern.nnz() * self.copies > MOST_ENTRIES
         ):
             raise TooLargeError("the derivatives are too large for Ipopt")
-        clock.check()
+        check()
         jacobian = casadi.jacobian(element.rows, unknowns)
-        clock.check()
+        check()
         weight, prices = casadi.SX.sym("weight"), casadi.SX.sym("prices", self.row_count)
         slope = casadi.gradient(weight * element.cost + casadi.dot(prices, element.rows), unknowns)
         first = casadi.Function("first", [*inputs, weight, prices], [slope])
         pattern = first.jac_sparsity(0, 0)
-        clock.check()
+        check()
         widest = int(np.diff(pattern.colind()).max(initial=0))
         self.is_exact = (
             widest * first.n_instructions() <= MOST_DIFFERENTIATION and pattern.nnz() * self.copies <= MOST_ENTRIES
@@ -92,7 +100,7 @@ class _Derivatives:
         hessian = casadi.SX(*pattern.shape)
         if self.is_exact:
             hessian = casadi.triu(casadi.jacobian(slope, unknowns, {"symmetric": True, "allow_reverse": False}))
-        clock.check()
+        check()
 
         def mapped(arguments: list[Any], *outputs: Any) -> Any:
             columns = [casadi.vec(one.nz[:]) if one.nnz() else casadi.SX(0, 1) for one in outputs]
@@ -109,10 +117,11 @@ class _Derivatives:
 class SparseProgram:
     """Every solve starts at y = 0, and does no scaling: the data are to shift and scale the unknowns."""
 
-    def __init__(self, elements: Sequence[Element], size: int, clock: Clock) -> None:
+    def __init__(self, elements: Sequence[Element], size: int, check: Callable[[], None]) -> None:
+        """`check` is called between the steps of building, and may raise."""
         import casadi
 
-        self._parts = parts = [_Derivatives(element, clock) for element in elements]
+        self._parts = parts = [_Derivatives(element, check) for element in elements]
         self._solvers: dict[Effort, Any] = {}
         self._row_ends = np.cumsum([0, *(part.row_count * part.copies for part in parts)])
         data_ends = np.cumsum([0, *(one.data.numel() * one.places.shape[1] for one in elements)]).tolist()
@@ -180,7 +189,7 @@ class SparseProgram:
         clock.check()
         ending = clock.elapsed + min(seconds, clock.remaining)
         lowest, highest, given = (np.concatenate([one.ravel("F") for one in part]) for part in (*row_bounds, data))
-        with CASADI_LOCK, deferred_interrupt() as interrupted:
+        with in_casadi() as interrupted:
             solver = self._solver(effort)
             self._watch.should_stop = lambda: interrupted.is_set() or clock.elapsed >= ending
             found = solver(x0=0, p=given, lbx=bounds[0], ubx=bounds[1], lbg=lowest, ubg=highest)
@@ -190,7 +199,7 @@ class SparseProgram:
             one.reshape(part.copies, part.row_count).T
             for one, part in zip(np.split(prices, self._row_ends[1:-1]), self._parts, strict=True)
         ]
-        return Answer(point, float(found["f"]), by_element, bound_prices, converged)
+        return Answer(point, by_element, bound_prices, converged)
 
     def _solver(self, effort: Effort) -> Any:
         import casadi
@@ -224,13 +233,10 @@ class SparseProgram:
         return self._solvers[effort]
 
 
-CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
-
-
 def _called(function: Any, *arguments: Floats) -> list[Floats]:
     """On NumPy's own memory, since converting to and from CasADi's matrices costs more than the call."""
     inputs = [np.ascontiguousarray(one.ravel("F"), float) for one in arguments]
-    with CASADI_LOCK:
+    with in_casadi():
         outputs = [np.zeros(function.size_out(place)[::-1]) for place in range(function.n_out())]
         buffer, call = function.buffer()
         for arrays, attach in ((inputs, buffer.set_arg), (outputs, buffer.set_res)):

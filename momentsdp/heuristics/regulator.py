@@ -5,9 +5,10 @@ comes from Riccati's recursion on the dynamics d' = A d + B v, as in differentia
 
     Q = H + [A B]^T P' [A B],        P = Q_dd - Q_dv Q_vv^-1 Q_vd.
 
-H is the convex part of the Lagrangian's curvature in the continuous states, plus what a logarithmic barrier of weight m would
-add: m / s^2 along a constraint with slack s, where an active one with multiplier l has s = m / l. The `softness` m
-is a cost: it says how far from the relaxed optimum the plans are expected to lie. The estimate is no bound.
+H is the convex part of the Lagrangian's curvature in the continuous states, plus what a logarithmic barrier of
+weight m would add: m / s^2 along a constraint with slack s, where an active one with multiplier l has s = m / l.
+The `softness` m is a cost: it says how far from the relaxed optimum the plans are expected to lie. The estimate is
+no bound.
 """
 
 import numpy as np

@@ -19,7 +19,7 @@ from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arithmetic.nodes import Node, rebuilt, variable, walk
 from momentsdp.arithmetic.program import Program
 from momentsdp.arrays import Floats, Ints
-from momentsdp.backends.ipopt import CASADI_LOCK, Effort, Element, SparseProgram
+from momentsdp.backends.ipopt import Effort, Element, SparseProgram, in_casadi
 from momentsdp.errors import TooLargeError
 from momentsdp.heuristics.rollout import stacked
 from momentsdp.heuristics.smoothing import Part, smoothed
@@ -155,13 +155,19 @@ class Shooting:
         self.has_kinks = any(piece.kinks for piece in self.pieces)
         self._size = len(names) * (horizon + 1)
         places, size, elements = np.arange(self._size).reshape(horizon + 1, -1).T, self._size, []
-        with CASADI_LOCK:
-            for piece in self.pieces:
+        with in_casadi() as interrupted:
+
+            def check() -> None:
+                if interrupted.is_set():
+                    raise KeyboardInterrupt
                 clock.check()
+
+            for piece in self.pieces:
+                check()
                 slacks = size + np.arange(piece.slacks * len(piece.stages)).reshape(len(piece.stages), -1).T
                 elements.append(piece.element(np.vstack([piece.window(places), slacks])))
                 size += slacks.size
-            self.program, self._slack_count = SparseProgram(elements, size, clock), size - self._size
+            self.program, self._slack_count = SparseProgram(elements, size, check), size - self._size
 
     def with_kinks(self, task: Task, radius: Floats, share: float, sides: bool = False) -> Task:
         """Kinks rounded over this share of their argument's size; or held on the sides that the point is on."""
