@@ -43,7 +43,8 @@ def _loaded(linear: LinearProgram, seconds: float, settings: dict[str, Any]) -> 
     """None if HiGHS refuses the numbers."""
     import highspy
 
-    highs, matrix = highspy.Highs(), linear.matrix
+    highs: Any = highspy.Highs()
+    matrix = linear.matrix
     for name, value in {"output_flag": False, "threads": 1, "time_limit": max(seconds, 0.0), **settings}.items():
         highs.setOptionValue(name, value)
     status = highs.passModel(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from flint import arb, fmpq
 
 from momentsdp.arithmetic.exact import Exact
-from momentsdp.linear.forms import ONE, ZERO, End, Form, NotLinear, Rational, common_step, inner, unit
+from momentsdp.linear.forms import ONE, ZERO, End, Form, NotLinear, Rational, common_step, inner, shortened, unit
 
 ABOVE, BELOW, BOTH = 1, 2, 3
 # A plan should keep clear of a row's edge, where rounding could flip a test; it must, if the row is strict.
@@ -65,17 +65,20 @@ class Column:
 
 
 class Builder:
+    """`loose` are the squares that are needed from below, and only held there by a chord. They make it a relaxation."""
+
     def __init__(self) -> None:
         self.columns: list[Column] = []
         self.rows: list[Row] = []
         self.squares: list[tuple[int, int]] = []
+        self.loose: list[int] = []
         self.is_rational = True
         self._pending: list[tuple[int, int]] = []
 
     def rational(self, value: Exact) -> Rational:
         if type(value) is fmpq:
             return value
-        if value is None or not value.is_finite() or not value.rad() < (abs(value.mid()) + 1) * 2.0**-150:
+        if value is None or not value.is_finite() or not value.rad() < (abs(value.mid()) + 1) * 2.0**-130:
             raise NotLinear
         self.is_rational = False
         mantissa, exponent = value.mid().man_exp()
@@ -86,7 +89,7 @@ class Builder:
     def meaning(self, value: Rational) -> Exact:
         """A ball, if the value may come from a rounded constant."""
         value = self.cleaned(value)
-        return value if self.is_rational or value.q.bit_length() < 100 else arb(value) + arb(0, 1) * NEGLIGIBLE
+        return value if self.is_rational or value.q.bit_length() < 100 else arb(value) + arb(0, 2.0**-150) * (abs(value) + 1)
 
     def cleaned(self, value: End) -> End:
         return ZERO if not self.is_rational and value is not None and abs(value) < NEGLIGIBLE else value
@@ -110,6 +113,7 @@ class Builder:
                 raise Contradiction
             if width == 0:
                 return Form(low)
+        low, high = shortened(low, -1), shortened(high, 1)
         first, last = near or (low, high)
         centre = inner(min, inner(max, ZERO, first), last)
         if whole:
@@ -146,7 +150,8 @@ class Builder:
         return all(self.columns[column].is_direct for column in form.terms)
 
     def span(self, form: Form) -> tuple[End, End]:
-        low = high = form.constant
+        low: End = form.constant
+        high: End = low
         groups: dict[int, list[Rational]] = {}
         for index, value in form.terms.items():
             column = self.columns[index]
@@ -191,6 +196,8 @@ class Builder:
             value = self.cleaned(form.constant)
             if value < 0 or (equality and value):
                 raise Contradiction
+            return
+        if not equality and row.unless is None and not row.margin and defining is None and self.is_nonnegative(form):
             return
         self.rows.append(row)
         self.need(form, BOTH if equality else BELOW, defining)

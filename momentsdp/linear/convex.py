@@ -18,6 +18,8 @@ from momentsdp.resources import Clock
 
 # Over a range this narrow beside its distance from 0, a square is straight to nine digits.
 FLAT = 1e-4
+# A second solve about the first one's solution works at this share of its scale.
+ZOOM = 1e-4
 # The margin, as a share of a row's scale, that shows which rows leave a strict inequality no room.
 ROOM = 1e-6
 # A point this close to the edge of a strict inequality, as a share of the row's scale, is on it.
@@ -43,7 +45,7 @@ def _solve(view: Scaled, linear: LinearProgram, clock: Clock) -> Answer:
         return solve_linear(linear, clock.remaining)
 
 
-def _view(program: Program, near: Floats | None, size: float = 0.0) -> Scaled:
+def _view(program: Program, near: Floats | None, size: float = 0.0, zoom: float = 1.0) -> Scaled:
     """A square on a sliver of a range is its tangent: as a cone it would be lost in rounding."""
     lower, upper = program.lower[program.squares[1]], program.upper[program.squares[1]]
     is_flat = upper - lower < FLAT * np.minimum(np.abs(lower), np.abs(upper))
@@ -52,12 +54,12 @@ def _view(program: Program, near: Floats | None, size: float = 0.0) -> Scaled:
         middle = program.lower.copy()
         middle[flat.squares[1]] = (lower[is_flat] + upper[is_flat]) / 2
         program = replace(program.with_rows(tangents_at(flat, middle)), squares=program.squares[:, ~is_flat])
-    return scaled(program, near, size)
+    return scaled(program, near, size, zoom=zoom)
 
 
 def relax(program: Program, clock: Clock, near: Floats | None = None, size: float = 0.0) -> Relaxed:
     try:
-        view = _view(program, near, size)
+        view = _view(program, near, size, 1.0 if near is None else ZOOM)
     except Contradiction:
         return Relaxed(math.inf)
     answer = _solve(view, view.linear, clock)
@@ -70,10 +72,17 @@ def relax(program: Program, clock: Clock, near: Floats | None = None, size: floa
     return Relaxed(-math.inf, may_be_unbounded=True)
 
 
+@np.errstate(invalid="ignore")
 def leaves_no_room(program: Program, clock: Clock) -> bool:
     """Whether it is proved that the strict inequalities cannot all hold, though they may be met at their edges."""
+    width = np.nan_to_num(program.upper - program.lower, posinf=0)
+    # An end that was rounded outwards would leave room of its own, so it is moved out of the way.
+    lower, upper = (
+        np.where(np.isfinite(end) & (np.frexp(end)[0] * 2.0**40 % 1 != 0), end + side * np.maximum(np.abs(end), width), end)
+        for side, end in ((-1, program.lower), (1, program.upper))
+    )
     try:
-        view = scaled(program)
+        view = scaled(program.within(lower, upper))
     except Contradiction:
         return True
     return _is_infeasible(view, with_margins(view, (0, ROOM), program.is_on), clock)

@@ -13,6 +13,8 @@ End = Any
 """A rational, or None where a range is open."""
 
 ZERO, ONE = fmpq(0), fmpq(1)
+# In bits; well above what any number that a user writes needs.
+LONGEST_END = 400
 
 
 class NotLinear(Exception):
@@ -96,6 +98,14 @@ def float_beyond(end: End, side: int) -> float:
     value = exact.to_float(end)
     is_inside = value == -side * math.inf or (math.isfinite(value) and side * (from_float(value) - end) < 0)
     return math.nextafter(value, side * math.inf) if is_inside else value
+
+
+def shortened(end: End, side: int) -> End:
+    """A long rational, rounded up (side 1) or down: the ends of a range would else grow at every stage."""
+    if end is None or end.height_bits() <= LONGEST_END:
+        return end
+    step = fmpq(2) ** max(end.p.bit_length() - end.q.bit_length() - LONGEST_END // 4, -3 * LONGEST_END // 4)
+    return side * step * (side * end / step).ceil()
 
 
 def inner(pick: Any, *ends: End) -> End:

@@ -6,11 +6,12 @@
 | y ? a : b | v >= a if y, else v >= b | the same with <= |
 | [e >= 0] | e < 0 if v = 0 | e >= 0 if v = 1 |
 | floor(e) | e < v + 1 | e >= v |
-| z^2 | v >= z^2, which is convex | only for a z with finitely many values |
+| z^2 | v >= z^2, which is convex | a product if z has finitely many values; else only the chord |
 
 Where e lies on a grid, a strict inequality steps to the next point. Elsewhere it is closed, and marked `STRICT`.
 """
 
+import math
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -110,18 +111,14 @@ class Gadgets(Builder):
 
     def digits(self, form: Form) -> float:
         """How many binaries `product` would multiply the other factor by."""
-        return sum(
-            (self.count(unit(column)) - 1).bit_length()  # type: ignore[attr-defined]
-            if self.count(unit(column)) <= 2**MOST_DIGITS
-            else float("inf")
-            for column in form.terms
-        )
+        counts = (self.count(unit(column)) for column in form.terms)
+        return sum(math.ceil(math.log2(count)) if count <= 2**MOST_DIGITS else math.inf for count in counts)
 
     def product(self, first: Form, second: Form) -> Form:
         """One factor must be made of whole columns with finite ranges."""
         if self.digits(first) > self.digits(second):
             first, second = second, first
-        if self.digits(first) == float("inf"):
+        if self.digits(first) == math.inf:
             raise NotLinear
         first = combination(
             [(first.constant, TRUE), *((value, self._expanded(unit(one))) for one, value in first.terms.items())]
@@ -208,8 +205,12 @@ class Gadgets(Builder):
         value = self.column(ZERO, most)
 
         def define(side: int) -> None:
-            if side == BELOW:
+            if side == BELOW and self.digits(root) < math.inf:
                 self.require(self.product(root, root) - value, defining=value)
+            elif side == BELOW:
+                self.loose.append(value.column)
+                if most is not None:
+                    self.rows.append(Row(root * (low + high) - low * high - value))
             elif value.terms:
                 self.squares.append((value.column, root.column))
                 is_rising, is_falling = self.is_nonnegative(root), self.is_nonnegative(-root)

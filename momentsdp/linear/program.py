@@ -51,8 +51,8 @@ class Program:
 
     def with_rows(self, forms: Sequence[Form]) -> "Program":
         """Each at least 0."""
-        padded = {name: np.pad(getattr(self, name), (0, len(forms))) for name in ("equality", "margin", "is_open")}
-        return replace(self, rows=self.rows + Rows.of(forms), **padded)
+        equality, margin, is_open = (np.pad(one, (0, len(forms))) for one in (self.equality, self.margin, self.is_open))
+        return replace(self, rows=self.rows + Rows.of(forms), equality=equality, margin=margin, is_open=is_open)
 
     @property
     def is_on(self) -> Flags:

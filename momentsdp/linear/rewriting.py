@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from momentsdp.algebra.affine import collected
 from momentsdp.arithmetic import exact
 from momentsdp.arithmetic.program import Rules, program_of
 from momentsdp.arrays import Floats
@@ -81,6 +82,7 @@ class _Rewriter:
         ]
         values = {state.name: [self.constant(formulas.number(state.initial))] for state in states}
         values |= {name: [] for control in stated.controls for name in control.names}
+        *following, stage_cost = collected([*(state.next.expr for state in states), stated.stage_cost.expr])
         costs = []
         for stage in range(stated.horizon + 1):
             self.check()
@@ -92,26 +94,32 @@ class _Rewriter:
             formulas.enter(self.exact.data(stage), inputs)
             for constraint in rules[terminal]:
                 builder.require(formulas.form(constraint.expr), constraint.equality)
-            costs.append(formulas.form((stated.terminal_cost if terminal else stated.stage_cost).expr))
-            for state in () if terminal else states:
-                values[state.name].append(self.state(state, stage + 1, formulas.form(state.next.expr)))
+            costs.append(formulas.form(stated.terminal_cost.expr if terminal else stage_cost))
+            for state, expr in () if terminal else zip(states, following, strict=True):
+                values[state.name].append(self.state(state, stage + 1, formulas.form(expr)))
             if len(builder.columns) > MOST_COLUMNS:
                 raise NotLinear
             if stage == 1:  # a model that is not convex is found out early
-                builder.need(total(costs) * int(self.problem.sign), ABOVE)
-                builder.meet_needs(self.check)
+                self.meet_needs(costs)
         for dwell in stated.dwells:
             self.keep_dwell(dwell)
-        cost = total(costs) * int(self.problem.sign)
+        cost = self.meet_needs(costs)
+        return Rewritten(builder, cost, values, self.indicators, self.ranges, self.choices.has_holes)
+
+    def meet_needs(self, costs: list[Form]) -> Form:
+        """A square that is limited on both sides may well be pushed the convex way only; any other is not convex."""
+        builder, cost = self.builder, total(costs) * int(self.problem.sign)
         builder.need(cost, ABOVE)
         builder.meet_needs(self.check)
-        return Rewritten(builder, cost, values, self.indicators, self.ranges, self.choices.has_holes)
+        if any(builder.columns[one].needs == BELOW or cost.terms.get(one, 0) < 0 for one in builder.loose):
+            raise NotLinear
+        return cost
 
     def constant(self, value: exact.Exact) -> Form:
         return self.choices.value(Listed([TRUE], [value]))
 
     def declared(self, domain: Interval, stage: int) -> list[End]:
-        ends = []
+        ends: list[End] = []
         for floats, formula in zip((domain.lower, domain.upper), domain.exact, strict=True):
             if not math.isfinite(floats[stage]):
                 ends.append(None)

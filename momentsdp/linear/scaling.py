@@ -23,6 +23,8 @@ class Tuning:
     moderate: float = 1024.0
     # A width this many times what the rows suggest stands for no bound.
     boundless: float = 1e5
+    # A constant below this share of its row's terms is what rounding left of 0.
+    cancelled: float = 1e-12
     # A term that moves its row by less than this share of the largest term is lost in a solver's tolerances.
     faint: float = 1e-6
     # A faint term is given up only if the row loses less than this share by it.
@@ -93,8 +95,11 @@ class Scaled:
         return self.offset + own - 1e-12 * abs(own) - 4e-16 * abs(self.offset)
 
 
-def scaled(program: Program, near: Floats | None = None, size: float = 0.0, integer: bool = False) -> Scaled:
-    """`near` is a point to centre on, and `size` how large a cost matters. Raises `Contradiction` for a fixed row."""
+def scaled(program: Program, near: Floats | None = None, size: float = 0.0, integer: bool = False, zoom: float = 1.0) -> Scaled:
+    """`near` is a point to centre on, and `size` how large a cost matters. Raises `Contradiction` for a fixed row.
+
+    With `zoom`, the solution is expected within that share of the usual distance from `near`.
+    """
     rows, lower, upper = program.rows, program.lower, program.upper
     centre = np.clip(0.0 if near is None else near, lower, upper)
     is_integer = program.integer & integer
@@ -117,7 +122,7 @@ def scaled(program: Program, near: Floats | None = None, size: float = 0.0, inte
     cost = np.bincount(program.cost.column, program.cost.value, len(centre))[columns]
 
     reach = np.ones(len(centre))
-    reach[columns] = _reaches(matrix, constant, high - low, is_integer[columns])
+    reach[columns] = _reaches(matrix, _telling(program, centre, zoom)[kept], high - low, is_integer[columns])
     reach[square] = np.minimum(reach[root] * (reach[root] + np.abs(centre[root])), (upper - lower)[square])
     reach = np.where(reach[columns] > 0, reach[columns], high - low)
     scale = np.where(is_integer[columns], 1.0, _excess(reach))
@@ -136,6 +141,15 @@ def scaled(program: Program, near: Floats | None = None, size: float = 0.0, inte
     )
     offset = float(program.cost.exactly_at(centre)[0])
     return Scaled(program, linear, columns, centre, scale, kept, weight, offset, cost_weight)
+
+
+def _telling(program: Program, centre: Floats, zoom: float) -> Floats:
+    """The rows' constants as a guide to sizes. One that is small because the centre is on the row says nothing."""
+    rows, found = program.rows, []
+    for point in (centre, np.clip(0.0, program.lower, program.upper)):
+        size = np.abs(rows.at(point))
+        found.append(size * (size > TUNING.cancelled * rows.summed(np.abs(rows.value * point[rows.column]))))
+    return np.maximum(found[0] * (found[1] > 0), zoom * found[1])
 
 
 def _excess(sizes: Floats) -> Floats:

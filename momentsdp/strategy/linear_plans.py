@@ -47,7 +47,7 @@ class Planner:
         """Submit the best plan with this point's integers, and return its point."""
         fixed = program.fixed_at(point)
         key = fixed.lower[program.integer].tobytes()
-        if key not in self._tried:
+        if self._tried.get(key) is None:
             self._tried[key] = self._polish(fixed, point)
         return self._tried[key]
 

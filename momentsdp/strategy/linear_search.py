@@ -16,7 +16,6 @@ from momentsdp.linear.program import Assembler, Program
 from momentsdp.linear.rewriting import Rewritten
 from momentsdp.linear.scaling import Scaled, conditioned, scaled
 from momentsdp.linear.tangents import Tangents, with_true_squares
-from momentsdp.search.choices import can_list
 from momentsdp.strategy.linear_plans import Planner
 from momentsdp.strategy.linear_tree import Tree, cost_size, loose_ceiling
 from momentsdp.strategy.run import Run
@@ -31,27 +30,33 @@ class Tuning:
     gap_share: float = 0.5
     # Before there is a plan, and while tangents are few, a search stops at this gap.
     first_gap: float = 2e-3
+    # A search that its tangents mislead is begun again after so many seconds, and the next after twice as many.
+    first_restart: float = 0.5
     # A search for plans alone keeps this far from the edges of tests, and closes each open range at so many scales.
     margin: float = 1e-5
     reaches: tuple[float, ...] = (1e2, 1e4)
+    # With squares and so few integers, or a plan in hand, HiGHS's searches of subproblems cost more than they give.
+    few_integers: int = 40
     # Completing another step's plan may take this long.
     completing: float = 1.0
     # Once HiGHS has closed the gap, our own tree may try so many nodes, and so many matrix entries in all.
     most_nodes: int = 40
     most_entries: int = 20_000
-    # When HiGHS has nothing more to give, a node counts as this many times its seconds, to let the other steps in.
-    patience: float = 50.0
 
 
 TUNING = Tuning()
+WITHOUT_SUBPROBLEMS = {f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")}
 
 
 class LinearSearch:
+    """It `is_leading` while no other method is likely to do better."""
+
     def __init__(self, run: Run, model: Rewritten) -> None:
         self.run, self.assembler, self.planner = run, Assembler(model), Planner(run, model)
         self.tree, self.tangents = Tree(run, self.planner, self.assembler), Tangents(len(model.builder.squares))
         self._ceiling, self._followed = math.inf, math.inf
         self._program: Program | None = None
+        self.is_leading, self._restart_after = True, TUNING.first_restart
 
     @property
     def program(self) -> Program:
@@ -62,11 +67,12 @@ class LinearSearch:
                 self._program = self.assembler.program(loose_ceiling(self.run), self.run.clock.check)
         return self._program
 
-    def work(self) -> Work:
+    def work(self) -> Generator[float, None, None]:
         run, tree = self.run, self.tree
         tree.grow(self.program)
-        if tree.is_done:
+        if tree.is_done or (self.assembler.model.builder.loose and not self.program.integer.any()):
             return
+        self.is_leading = not self.assembler.model.builder.loose
         claims_none = yield from self._rounds()
         run.owed.add("linear")
         try:
@@ -78,12 +84,10 @@ class LinearSearch:
             run.owed.discard("linear")
         if claims_none and not run.best:
             run.raise_bound(math.inf, "milp")
-        spent = 0.0
+        self.is_leading = False
         while not tree.is_done and run.seconds_left > 0:
-            yield TUNING.patience * spent * (not can_list(run.problem))
-            began = run.clock.elapsed
+            yield TUNING.slice
             tree.grow(self.program)
-            spent += run.clock.elapsed - began
 
     def _rounds(self) -> Generator[float, None, bool]:
         """Says whether HiGHS, on numbers that suit it, finds no plan."""
@@ -105,7 +109,7 @@ class LinearSearch:
                     return True
             if self.planner.point is not None:
                 self._add_tangents(self.planner.point, spread=True)
-            if run.cost < cost or gap or places < sum(map(len, self.tangents.places)):
+            if status == "misled" or run.cost < cost or gap or places < sum(map(len, self.tangents.places)):
                 gap = 0.0
             elif reaches and not run.is_closed:
                 yield from self._search_for_plans(reaches.pop(0))
@@ -129,7 +133,7 @@ class LinearSearch:
             self.tangents.add(program, point, reach, spread)
 
     def _search(
-        self, program: Program, view: Scaled, is_reliable: bool, gap: float = 0.0, **settings: str
+        self, program: Program, view: Scaled, is_reliable: bool, gap: float = 0.0, **settings: object
     ) -> Generator[float, None, str | None]:
         """One run of HiGHS. It is cut short when a first plan promises better numbers for the next."""
         run, known = self.run, self.planner.point
@@ -139,24 +143,39 @@ class LinearSearch:
             limits = {"mip_rel_gap": 0.0, "mip_abs_gap": gap * cost_size(run) * view.cost_weight}
         else:
             limits = {"mip_rel_gap": gap / 10 if view.offset else gap}
+        if program.squares.size and (known is not None or len(program.undecided) <= TUNING.few_integers):
+            settings |= WITHOUT_SUBPROBLEMS
         wants_plan = not run.best and (not is_reliable or program.is_open.any())
+        began, promised = run.clock.elapsed, math.nan
         with BranchAndCut(view.linear, start, run.seconds_left, **limits, **settings) as search:
             while True:
                 status = search.status
                 with run.clock.phase("solve"):
                     found = search.solutions(0.0 if status else TUNING.slice)
-                for point in map(view.point, found[::-1]):
-                    self._add_tangents(point)
-                    if (polished := self.planner.polish(program, point)) is not None:
-                        self._add_tangents(polished)
-                        break
-                if is_reliable and status in (None, "kOptimal", "kTimeLimit") and (run.best or status):
+                if found:
+                    promised = view.bound(float(view.linear.cost @ found[-1]))
+                    self._take_plans(program, [view.point(one) for one in found])
+                if is_reliable and status in (None, "kOptimal", "kTimeLimit"):
                     self._take_bound(view.bound(search.bound))
                 if status or run.is_closed or run.seconds_left <= 0 or (wants_plan and run.best):
                     return status
+                # Where the tangents account for much of the gap, more of them help more than more branching.
+                is_misled = program.squares.size and run.cost - promised > (promised - view.bound(search.bound)) / 2
+                if is_misled and run.clock.elapsed - began > self._restart_after:
+                    self._restart_after *= 2
+                    return "misled"
                 if run.options.threads == 1:
                     search.pause()
                 yield TUNING.slice
+
+    def _take_plans(self, program: Program, points: list[Floats]) -> None:
+        """From the last, which is the best, back to the first that can be polished."""
+        for point in reversed(points):
+            polished = self.planner.polish(program, point)
+            self._add_tangents(point, spread=polished is None and point is points[-1])
+            if polished is not None:
+                self._add_tangents(polished)
+                return
 
     def _take_bound(self, bound: float) -> None:
         """One above a known plan shows that HiGHS has gone wrong."""

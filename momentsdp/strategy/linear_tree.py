@@ -116,11 +116,13 @@ class Tree:
             run.unbounded, run.proof = True, "ray"
 
     def _split(self, program: Program, point: Floats | None) -> list[tuple[int, float, float]]:
-        """On the most fractional column; where none is, on one that switches an open row, or on the first."""
+        """On the most fractional column; where none is, on one in an open row or at a strict edge, or on the first."""
         loose = program.undecided
         point = np.clip(0.0, program.lower, program.upper) if point is None else point
         is_switch = np.isin(loose, program.unless.column[program.is_open[program.switched][program.unless.row]])
-        distance = np.abs(point - np.rint(point))[loose]
+        rows, distance = program.rows, np.abs(point - np.rint(point))[loose]
+        is_edge = (program.margin == STRICT) & (rows.at(point) <= WHOLE * rows.summed(np.abs(rows.value)))
+        is_switch |= np.isin(loose, rows.column[is_edge[rows.row]])
         column = int(loose[np.argmax(distance * (distance > 1e-12) + WHOLE * is_switch)])
         last = min(math.floor(point[column]), program.upper[column] - 1)
         branches = [(column, -math.inf, last), (column, last + 1, math.inf)]

@@ -1,55 +1,84 @@
 """The step for models that are linear, or convex quadratic, after exact rewriting."""
 
 import math
+from contextlib import closing
+from dataclasses import dataclass
+from weakref import WeakSet
 
 from momentsdp.linear.builder import Contradiction
 from momentsdp.linear.forms import NotLinear
 from momentsdp.linear.rewriting import is_candidate, rewrite
+from momentsdp.model.statement import Interval
 from momentsdp.search.choices import can_list
 from momentsdp.stages.envelope import reach_of
+from momentsdp.stages.problem import Box
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import WAIT, Step, Work
 
-# Where the sweeps apply they go first for this long, and HiGHS then works beside them with a share of this thread.
-SWEEPS_FIRST = 1.0
-SHARE_BESIDE_SWEEPS, SHARE_ALONE = 0.5, 50.0
-SECONDS_PER_COLUMN = 2e-4
+
+@dataclass(frozen=True)
+class Tuning:
+    # Where the sweeps apply they go first for so many seconds; their proofs are certified, and often quicker.
+    sweeps_first: float = 2.0
+    # HiGHS has a thread of its own, so beside other steps it needs little of this one.
+    share_beside: float = 0.5
+    # Otherwise it gets nearly all the time: other steps would hold up its callbacks, and the end of the run.
+    share_ahead: float = 30.0
+    # But the others are let in if it has no plan after so many seconds.
+    patience: float = 2.0
+    seconds_per_column: float = 2e-4
+
+
+TUNING = Tuning()
+_NOT_LEADING: WeakSet[Run] = WeakSet()
 
 
 def _work(run: Run) -> Work:
     problem = run.problem
     if not is_candidate(problem):
         return
-    predicted = SECONDS_PER_COLUMN * problem.horizon * len(problem.names)
-    yield predicted + SWEEPS_FIRST * SHARE_BESIDE_SWEEPS if can_list(problem) else 0.0
-    from momentsdp.strategy.linear_search import LinearSearch
-
-    box = reach_of(problem, run.clock).box
-    while True:
-        try:
-            with run.clock.phase("compile"):
-                model = rewrite(problem, box, run.clock.check)
-            # A hole that a plan can reach is an error in the model, which the sweeps report.
-            if not (model.has_holes and can_list(problem)):
-                yield from LinearSearch(run, model).work()
+    predicted = TUNING.seconds_per_column * problem.horizon * len(problem.names)
+    yield predicted + TUNING.sweeps_first * TUNING.share_beside if can_list(problem) else 0.0
+    reach = reach_of(problem, run.clock).box
+    try:
+        yield from _search(run, reach)
+    except NotLinear:
+        # A product with an integer whose range is open can be rewritten once a plan's cost has closed the range.
+        if not any(isinstance(one.domain, Interval) and one.domain.integer for one in problem.variables):
             return
-        except Contradiction:
-            run.raise_bound(math.inf, "intervals")
-            return
-        except NotLinear:
-            # An open integer range may close under the cost of a plan.
-            if box is not reach_of(problem, run.clock).box or not any(_is_open_integer(run)):
-                return
+        _NOT_LEADING.add(run)
         while run.best is None:
             yield WAIT
         yield predicted
-        box = run.envelope().box
-        if box is reach_of(problem, run.clock).box:
+        try:
+            yield from _search(run, run.envelope().box)
+        except NotLinear:
             return
 
 
-def _is_open_integer(run: Run) -> list[bool]:
-    return [getattr(one.domain, "integer", False) for one in run.problem.variables]
+def _search(run: Run, box: Box) -> Work:
+    try:
+        with run.clock.phase("compile"):
+            model = rewrite(run.problem, box, run.clock.check)
+        # A hole that a plan can reach is an error in the model, which the sweeps report.
+        if model.has_holes and can_list(run.problem):
+            return
+        from momentsdp.strategy.linear_search import LinearSearch
+
+        search = LinearSearch(run, model)
+        with closing(search.work()) as pieces:
+            for predicted in pieces:
+                if not search.is_leading:
+                    _NOT_LEADING.add(run)
+                yield predicted
+    except Contradiction:
+        run.raise_bound(math.inf, "intervals")
 
 
-STEP = Step("linear", _work, lambda run: SHARE_BESIDE_SWEEPS if can_list(run.problem) else SHARE_ALONE)
+def _share(run: Run) -> float:
+    if can_list(run.problem) or run in _NOT_LEADING:
+        return TUNING.share_beside
+    return TUNING.share_ahead if run.best or run.clock.elapsed < TUNING.patience else 2.0
+
+
+STEP = Step("linear", _work, _share)
