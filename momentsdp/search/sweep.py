@@ -29,7 +29,7 @@ from momentsdp.stages.merging import distances, sort_into_groups, state_keys
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.transitions import bounded_moves, stage_of, terminal_lows
 
-CHUNK_MOVES = 1 << 16
+CHUNK_MOVES = 1 << 15
 SECONDS_PER_MOVE = 1.5e-7
 SECONDS_PER_STAGE = 3e-4
 MOST_MEMORY = 3 * 2**30
@@ -37,6 +37,10 @@ MOST_EDGES = 20_000_000
 # Errors past this share of a state's size blur the search too much for it to prove anything.
 BLURRED = 1e-7
 GENERATOR_STAGES = 256
+# Of the last stage, only so many of the cheapest ends are kept, unless all edges are wanted.
+ENDS = 16
+# Where sorting a stage merged next to nothing, so many stages after it are not sorted.
+RARE_MERGES, UNSORTED_STAGES = 0.01, 5
 
 
 class Edges(NamedTuple):
@@ -87,6 +91,18 @@ def width_for(problem: Problem, seconds: float, choices: int) -> int:
     return max(1, int(seconds / (SECONDS_PER_MOVE * problem.horizon * choices)))
 
 
+def whole_moves(problem: Problem) -> tuple[float, float]:
+    """At most how many states a stage, and how many moves in all, a sweep has if nothing is cut off."""
+    states, most, total = 1.0, 1.0, 0.0
+    for stage in range(min(problem.horizon, 64)):
+        most, moves = max(most, states), states * (problem.usual_choices if stage else problem.most_choices)
+        states, total = min(moves, problem.most_states), total + moves
+    if problem.horizon > 64:
+        most = problem.most_states
+        total += (problem.horizon - 64) * most * problem.usual_choices
+    return max(most, ENDS), total
+
+
 def widest(problem: Problem) -> int:
     """The width at which the trail of all stages and one stage's working arrays fill the memory allowed."""
     per_state = 8 * problem.horizon + 100 * (2 * problem.state_count + 5)
@@ -94,7 +110,7 @@ def widest(problem: Problem) -> int:
 
 
 def rounded_down(values: Floats) -> Floats:
-    return values * np.where(values > 0, 1 - ROUNDING, 1 + ROUNDING)
+    return values * (1 - np.copysign(ROUNDING, values))
 
 
 def sweep(
@@ -118,7 +134,9 @@ def sweep(
     for stage in range(problem.horizon):
         options = choices(stage)
         step = max(1, CHUNK_MOVES // options.shape[1])
-        expand = partial(_expand, problem, guide, stage, now, options, drift, drift.carried(stage), cutoff, step)
+        expand = partial(
+            _expand, problem, guide, stage, now, options, drift, drift.carried(stage), cutoff, keep_edges, step
+        )
         for candidates, given_up, fresh in in_order(expand, range(0, len(now.cost), step), threads):
             clock.check()
             lost, drift.fresh = min(lost, given_up), np.maximum(drift.fresh, fresh)
@@ -127,9 +145,8 @@ def sweep(
         if len(now.cost) == 0:
             return Sweep([], np.zeros(0), frontier.floor, lost, is_blurred)
         drift.absorb(frontier.merged)
-        is_blurred = is_blurred or bool(
-            (now.errors > BLURRED * (np.abs(now.states) + problem.typical[: len(now.states), None])).any()
-        )
+        size = np.abs(now.states[:, ::64]).max(axis=1) + problem.typical[: problem.state_count]
+        is_blurred = is_blurred or bool((now.errors.max(axis=1) > BLURRED * size).any())
         trail.append((now.origin.astype(np.int32), now.choice.astype(np.int32)))
         if on_bound:
             on_bound(stage + 1, min(frontier.floor, lost, float(now.score.min())))
@@ -148,6 +165,7 @@ def _expand(
     drift: "_LinearDrift",
     carried: Floats | None,
     cutoff: float,
+    keep_ends: bool,
     count: int,
     first: int,
 ) -> tuple[Candidates, float, Floats | float]:
@@ -169,6 +187,8 @@ def _expand(
     candidates = Candidates(first + found.origin, found.choice, found.states, found.errors, so_far, score)
     promising = score <= min(cutoff, np.finfo(float).max)
     kept = candidates if promising.all() else candidates.take(np.flatnonzero(promising))
+    if stage + 1 == problem.horizon and not keep_ends and len(kept.score) > ENDS:
+        kept = kept.take(np.sort(np.argpartition(kept.score, ENDS)[:ENDS]))
     return kept, lost, 0.0 if carried is None else found.fresh
 
 
@@ -229,7 +249,7 @@ class _Frontier:
         self.merged = np.zeros(problem.state_count)
         self.edges: list[Edges] | None = [] if keep_edges else None
         self._parts: list[Candidates] = []
-        self._fresh = self._edge_count = 0
+        self._fresh = self._edge_count = self._unsorted = 0
 
     def add(self, candidates: Candidates) -> None:
         if not self._parts:
@@ -243,6 +263,7 @@ class _Frontier:
 
     def close(self, costs_before: Floats) -> Candidates:
         everything, best, node = self._thin()
+        self._unsorted -= 1
         if self.edges is not None:
             kept = everything.take(np.flatnonzero(node >= 0))
             before = costs_before[kept.origin]
@@ -259,11 +280,13 @@ class _Frontier:
         )
         if len(everything.cost) == 0:
             return everything, everything, everything.origin
-        order, begins = sort_into_groups(state_keys(self.problem, everything.states, everything.errors))
-        if begins.all():
-            best, group = everything, None
-        else:
-            best, group = self._merge(everything, order, begins)
+        best, group = everything, None
+        if self._unsorted <= 0:
+            order, begins = sort_into_groups(state_keys(self.problem, everything.states, everything.errors))
+            if not begins.all():
+                best, group = self._merge(everything, order, begins)
+            if len(order) > CHUNK_MOVES / 8 and len(best.cost) > (1 - RARE_MERGES) * len(order) and self.drifting:
+                self._unsorted = UNSORTED_STAGES + 1
         places = np.arange(len(best.cost), dtype=np.int32)
         if len(places) > self.width:
             # Where the guide knows nothing, the cost so far is all there is to rank by.

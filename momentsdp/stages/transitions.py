@@ -1,7 +1,7 @@
 """One stage for many points at once: in plain floats to find plans, and with error bounds to prove things."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, proxy
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from momentsdp.algebra.lattice import denominators
 from momentsdp.arithmetic.kernel import Kernel
-from momentsdp.arithmetic.nodes import ZERO, Node, variable, walk
+from momentsdp.arithmetic.nodes import ZERO, Node, add, minimum, variable, walk
 from momentsdp.arithmetic.rounding import error_bounds, error_name, last_place, lowest, state_error_bounds
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.model.statement import HELPER_MARK, FiniteSets, State
@@ -155,14 +155,17 @@ class Stage:
             for (expr, is_equality), doubt in zip(tests, doubts, strict=True)
         ]
         fresh = [self._chained[column][1] for column in self.drifting] if self.states and self.drift_matrix else []
-        return Kernel([self.jumps.doubt, *self.next, *errors, lowest(self.cost, self._errors), *fresh, *margins])
+        values = [*self.next, *errors, lowest(self.cost, self._errors), *fresh]
+        checksum = add(*values)
+        least = reduce(minimum, margins, checksum - checksum)  # NaN if anything is not finite
+        return Kernel([self.jumps.doubt, *values, least, *margins])
 
     @cached_property
     def jumps(self) -> Jumps:
         return Jumps(self.cost, self._errors)
 
     def run_bounded(self, inputs: dict[str, Any], shape: tuple[int, ...]) -> list[Any]:
-        """The next states, their errors, the lowest cost, any fresh errors, and the margins."""
+        """Next states, their errors, the lowest cost, any fresh errors, the least margin or 0, and the margins."""
         doubt, *found = self.bounded(inputs)
         if (flags := doubt > 0).any():
             flags, place = np.broadcast_to(flags, shape), 2 * len(self.next)
@@ -211,17 +214,22 @@ def _pairs(states: Floats, choices: Floats) -> tuple[Any, Any, tuple[int, int]]:
 
 
 def _chosen(flags: Flags, states: Floats, choices: Floats) -> tuple[Ints, Ints]:
-    first, second = np.nonzero(flags)
+    if flags.all():
+        first, second = np.repeat(np.arange(len(flags)), flags.shape[1]), np.tile(np.arange(flags.shape[1]), len(flags))
+    else:
+        first, second = np.nonzero(flags) if flags.any() else np.zeros((2, 0), np.intp)
     return (second, first) if states.shape[1] >= choices.shape[1] else (first, second)
 
 
 def _gathered(values: Sequence[Any], flags: Flags, count: int) -> Floats:
-    gathered = np.empty((len(values), count))
+    gathered, places = np.empty((len(values), count)), None if count == flags.size else np.flatnonzero(flags)
     for row, value in zip(gathered, values, strict=True):
-        if count == flags.size:
+        if places is None:
             row.reshape(flags.shape)[:] = value
+        elif np.shape(value) == flags.shape:
+            value.take(places, out=row, mode="clip")
         else:
-            row[:] = np.broadcast_to(value, flags.shape)[flags]
+            row[:] = np.broadcast_to(value, flags.shape)[flags] if np.ndim(value) else value
     return gathered
 
 
@@ -243,11 +251,10 @@ def bounded_moves(problem: Problem, stage: int, states: Floats, errors: Floats, 
     first_margin = 2 * count + 1 + (len(layout.drifting) if layout.drift_matrix else 0)
     with np.errstate(all="ignore"):
         found = layout.run_bounded(inputs, shape)
-        refused, checksum = np.zeros(shape, bool), sum(found[:first_margin])
-        for margin in found[first_margin:]:
+        least = np.broadcast_to(found[first_margin], shape)
+        refused, known = least < 0, least == least
+        for margin in () if known.all() else found[first_margin + 1 :]:
             refused |= margin < 0
-            checksum = checksum + np.minimum(margin, 0)
-        known = np.broadcast_to(np.isfinite(checksum), shape)
         for column in layout.on_sets:
             found[column], is_off, is_alone = possible_member(
                 problem.states[column], stage + 1, found[column], found[count + column]
@@ -278,7 +285,7 @@ def terminal_lows(problem: Problem, states: Floats, errors: Floats) -> Floats:
     inputs = problem.values(problem.horizon, states)
     inputs.update(zip(map(error_name, problem.names), errors, strict=False))
     with np.errstate(all="ignore"):
-        low, *margins = stage_of(problem, terminal=True).run_bounded(inputs, states.shape[1:])
+        low, _, *margins = stage_of(problem, terminal=True).run_bounded(inputs, states.shape[1:])
         low = np.where(np.isfinite(low), low, -np.inf)
         for margin in margins:
             low = np.where(margin < 0, np.inf, low)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 # Predicted seconds for a relaxation that only adorns a plot, and for order 2 where no degree asks for it.
 QUICK_SECONDS = 5
+FEW_STATES = 64
 SECOND_ORDER_SECONDS = 10
 # Where even the lowest order is predicted to take longer, a looser split is used.
 SLOW_SECONDS = 60
@@ -112,7 +113,9 @@ def _under(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
     from momentsdp.relaxations.orders import is_polynomial
 
     box = find_envelope(problem, clock, box, ceiling).box
-    return box if is_polynomial(problem) else tube_box(problem, box, ceiling, clock)
+    # With so few plans every state is a node of its own, and the box does not matter.
+    is_tiny = problem.has_finite_controls_only and problem.most_choices ** min(problem.horizon - 1, 99) <= FEW_STATES
+    return box if is_polynomial(problem) or is_tiny else tube_box(problem, box, ceiling, clock)
 
 
 def _joint(problem: Problem, options: Options, clock: Clock, box: Box, exact_links: bool) -> Relaxation:

@@ -8,7 +8,16 @@ from momentsdp.arithmetic.exact import Undecided
 from momentsdp.search import exact_sweep as exactly
 from momentsdp.search.choices import Choices, can_list, finite_choices
 from momentsdp.search.paths import controls_to, corridor
-from momentsdp.search.sweep import SECONDS_PER_MOVE, SECONDS_PER_STAGE, Edges, Sweep, sweep, widest, width_for
+from momentsdp.search.sweep import (
+    SECONDS_PER_MOVE,
+    SECONDS_PER_STAGE,
+    Edges,
+    Sweep,
+    sweep,
+    whole_moves,
+    widest,
+    width_for,
+)
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.replay import Trajectory, replay
 from momentsdp.stages.transitions import stage_of
@@ -17,6 +26,8 @@ from momentsdp.strategy.step import WAIT, Step, Work
 
 FIRST_SECONDS = 0.05
 GROWTH = 4
+# A sweep that is sure to be complete is tried early if it should take no longer than this.
+WHOLE_SECONDS = 2
 # A new guide is tried at this width first: a good one needs no more.
 BEAM_WIDTH = 200
 MOST_LISTED_ENTRIES = 100_000_000
@@ -31,6 +42,7 @@ def _sweeps(run: Run) -> Work:
     choices, limit = finite_choices(problem), widest(problem)
     if run.options.all_plans:
         run.owed.add("sweep")
+    whole, all_moves = whole_moves(problem)
     effort, seen, tried, pace = FIRST_SECONDS, (1, run.cost), 0, 1.0
     while run.tie_count is None:
         if seen[0] != run.guide_version:
@@ -44,13 +56,20 @@ def _sweeps(run: Run) -> Work:
             seen, width = (run.guide_version, run.cost), tried
         else:
             width = max(width_for(problem, min(effort, run.clock.remaining) / pace, problem.usual_choices), 2 * tried)
-            # A sweep that is sure to be complete is worth a little more.
-            width, effort = (
-                min(int(problem.most_states) if problem.most_states <= GROWTH * width else width, limit),
-                GROWTH * effort,
-            )
-        predicted = problem.horizon * (SECONDS_PER_STAGE + SECONDS_PER_MOVE * width * problem.usual_choices)
-        yield pace * predicted if tried else min(pace * predicted, problem.horizon * SECONDS_PER_STAGE)
+            width, effort = min(width, limit), GROWTH * effort
+        moves = problem.horizon * width * problem.usual_choices
+        if (
+            whole <= limit
+            and tried < whole
+            and all_moves <= max(WHOLE_SECONDS / SECONDS_PER_MOVE * bool(tried), GROWTH * moves)
+        ):
+            width, moves = max(width, int(whole)), min(moves, all_moves / GROWTH)  # sure to end the run
+        predicted = problem.horizon * SECONDS_PER_STAGE + SECONDS_PER_MOVE * moves
+        yield (
+            (pace * predicted if width < whole else 0.0)
+            if tried
+            else min(pace * predicted, problem.horizon * SECONDS_PER_STAGE)
+        )
         began, seen, tried = run.clock.elapsed, (run.guide_version, run.cost), width
         with run.clock.phase("search"):
             _search(run, choices, width)
