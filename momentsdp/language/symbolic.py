@@ -5,7 +5,7 @@ can make an expression grow.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import sympy
@@ -107,6 +107,13 @@ class ListOf(Word):
         return f"[{printer.stringify(self.args, ', ')}]"
 
 
+def _extreme(kind: type, first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
+    try:
+        return kind(first, second, evaluate=False)
+    except ValueError:  # SymPy refuses a constant that it cannot evaluate, such as one with a condition in it
+        return Where(IsPositive(first - second), *((first, second) if kind is sympy.Max else (second, first)))
+
+
 _OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
     **{name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "asin", "acos")},
     **{name: getattr(sympy, name) for name in ("tanh", "sign", "floor")},
@@ -118,8 +125,8 @@ _OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
     # SymPy would compare the arguments, or simplify an exact root by factorising: either can take for ever.
     "pow": lambda base, exponent: sympy.Pow(base, exponent, evaluate=False),
     "abs": lambda value: sympy.Abs(value, evaluate=value.is_Number),
-    "min": lambda *values: sympy.Min(*values, evaluate=False),
-    "max": lambda *values: sympy.Max(*values, evaluate=False),
+    "min": partial(_extreme, sympy.Min),
+    "max": partial(_extreme, sympy.Max),
     "is_zero": IsZero,
     "is_positive": IsPositive,
     "is_nonnegative": IsNonNegative,
@@ -146,7 +153,7 @@ def to_sympy(root: Node, parameters: bool = True) -> sympy.Expr:
             made[node] = Lookup(symbol(node.payload.name), *arguments)
         elif node.op == "where" and node.args[0].op == "is_zero" and node.args[1:] == (ZERO, ONE):
             made[node] = IsNonZero(made[node.args[0].args[0]])
-        elif node.op == "within" and "%" in node.payload and parameters:
+        elif node.op == "within" and node.payload.startswith("(") and node.names and parameters:
             made[node] = sympy.Mod(*arguments[3:], evaluate=False)
         else:
             made[node] = _OPERATIONS[node.op](*arguments)
