@@ -12,7 +12,7 @@ from momentsdp.model.summary import aligned_text, html_table
 from momentsdp.options import require_number
 from momentsdp.relaxations.base import Moments
 from momentsdp.reports import tables
-from momentsdp.stages.problem import Problem
+from momentsdp.stages.problem import Box, Problem
 from momentsdp.status import Status
 from momentsdp.textio.atomic import PathLike
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from momentsdp.strategy.feedback import Feedback
+
+LONG_RUN_SECONDS = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,7 +88,8 @@ class Result:
     _problem: Problem = field(compare=False)
     _moments: Moments | None = field(compare=False)
     _feedback: "Feedback" = field(compare=False)
-    _history: Sequence[Any] = field(compare=False)
+    _history: Sequence[tuple[float, float, float]] = field(compare=False)
+    _tube: Box | None = field(compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `momentsdp solve --json` prints."""
@@ -117,13 +120,21 @@ class Result:
             raise OptionError(f"state: no control was found that leads on from this state at t = {t}")
         return named_controls(self._problem, controls, shape)
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """Draw the plan over the relaxation's weights, and save it if a path is given."""
+    def plot(self, path: PathLike | None = None, history: bool | None = None) -> "Figure":
+        """Draw the plan over the relaxation's weights and the tube of states that the cells left.
+
+        Args:
+            path: Where to save it, as .png, .pdf or .svg.
+            history: Whether to add how the plan and the bound moved; by default after a run of a few seconds.
+        """
         from momentsdp.reports.plots import plot_result
         from momentsdp.strategy.choice import quick_moments
 
-        moments = self._moments or (quick_moments(self._problem) if self.plan else None)
-        return plot_result(self._problem, self.to_dict(), moments, path)
+        moments = self._moments or (
+            quick_moments(self._problem) if self.plan and self._problem.stated.step is None and not self._tube else None
+        )
+        is_shown = self.seconds["total"] > LONG_RUN_SECONDS if history is None else history
+        return plot_result(self._problem, self.to_dict(), moments, path, self._tube, self._history if is_shown else ())
 
     def to_csv(self, path: PathLike) -> None:
         """Write the plan with one row per stage; the controls are empty at t = N."""

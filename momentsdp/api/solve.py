@@ -255,5 +255,6 @@ def result_of(run: Run) -> Result:
         _problem=problem,
         _moments=moments,
         _feedback=Feedback(problem, best),
-        _history=list(run.history),
+        _history=[*run.history, (run.clock.elapsed, run.cost, run.bound)],
+        _tube=run.tube,
     )

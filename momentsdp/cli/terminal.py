@@ -159,6 +159,7 @@ def progress_line() -> Iterator[Callable[[Any], None]]:
             if time.monotonic() - shown > PROGRESS_INTERVAL or not progress.activity.startswith("searching"):
                 shown = time.monotonic()
                 figures = f"plan {tables.number(progress.objective, 7)}, bound {tables.number(progress.bound, 7)}"
+                figures += "" if progress.gap is None else f", gap {tables.number(progress.gap, 2)}"
                 display.update(task, description=f"{figures}: {progress.activity}")
 
         yield show

@@ -19,7 +19,7 @@ from momentsdp.reports.board import board_size, draw_board
 from momentsdp.reports.figures import DATA_COLOUR, PLAN_COLOUR, WEIGHT_COLOUR, new_figure, saved
 from momentsdp.reports.tables import number
 from momentsdp.stages.members import wrap_angle
-from momentsdp.stages.problem import Problem
+from momentsdp.stages.problem import Box, Problem
 from momentsdp.textio.atomic import PathLike
 
 MOST_PANELS = 24
@@ -27,10 +27,19 @@ PANELS_PER_COLUMN = 6
 MOST_MARKED_STAGES = 60
 MOST_TIES_DRAWN = 30
 LONGEST_VECTOR_APART = 4
+TUBE_COLOUR = "#059669"
 SOLVER_NOISE = 1e-3
 
 
-def plot_result(problem: Problem, result: Mapping[str, Any], moments: Moments | None, path: PathLike | None) -> Figure:
+def plot_result(
+    problem: Problem,
+    result: Mapping[str, Any],
+    moments: Moments | None,
+    path: PathLike | None,
+    tube: Box | None = None,
+    history: Sequence[tuple[float, float, float]] = (),
+) -> Figure:
+    """`tube` holds the states that could still beat the plan; `history` has seconds, costs and bounds as a minimum."""
     plan = result["plan"] or {}
     figures = ", ".join(
         f"{key} {number(result[key], 2 if key == 'gap' else 7)}" for key in ("objective", "bound", "gap")
@@ -46,22 +55,27 @@ def plot_result(problem: Problem, result: Mapping[str, Any], moments: Moments | 
     columns = max(1, -(-len(names) // PANELS_PER_COLUMN))
     rows = max(1, -(-len(names) // columns))
     board = board_size(problem) if plan else None
-    figure = new_figure(problem.stated.name, subtitle, 3 + 5 * columns + 3.5 * bool(board), max(1.4 + 1.6 * rows, 3))
+    height = max(1.4 + 1.6 * (rows + bool(history)), 3)
+    figure = new_figure(problem.stated.name, subtitle, 3 + 5 * columns + 3.5 * bool(board), height)
     if not plan:
         figure.text(0.5, 0.45, "There is no plan to draw.", ha="center")
         return saved(figure, path)
 
     plans = (result.get("plans") or [plan])[:MOST_TIES_DRAWN]
-    grid = figure.add_gridspec(rows, columns + bool(board))
+    grid = figure.add_gridspec(rows + bool(history), columns + bool(board))
+    if history:
+        _draw_history(figure.add_subplot(grid[rows, :]), problem, history)
     if board:
-        draw_board(figure.add_subplot(grid[:, 0]), problem, board, plans)
+        draw_board(figure.add_subplot(grid[:rows, 0]), problem, board, plans)
     times = _times(problem, plan)
     for position, name in enumerate(names):
         axes = figure.add_subplot(grid[position % rows, position // rows + bool(board)])
         if len(groups[name]) > 1:
-            _draw_vector(axes, name, np.array([plan[one] for one in groups[name]]), times)
+            _draw_vector(axes, name, np.array([plan[one] for one in groups[name]]), times, problem.horizon)
         else:
             _draw_variable(axes, problem, problem.column_of[name], [one[name] for one in plans], moments, times)
+            if tube and problem.column_of[name] < problem.state_count:
+                _draw_tube(axes, tube, problem.column_of[name], times)
         is_lowest = position % rows == rows - 1 or position == len(names) - 1 or problem.horizon == 1
         axes.tick_params(labelbottom=is_lowest)
         axes.set_xlabel(axes.get_xlabel() or ("stage t" if times is None else "time") * is_lowest)
@@ -70,10 +84,32 @@ def plot_result(problem: Problem, result: Mapping[str, Any], moments: Moments | 
         handles.append(Line2D([], [], color=PLAN_COLOUR, alpha=0.3, label="tied plans"))
     if moments:
         handles.append(Patch(color=WEIGHT_COLOUR, alpha=0.35, label="relaxation: weights, or mean ± deviation"))
+    if tube:
+        handles.append(Patch(color=TUBE_COLOUR, alpha=0.3, label="surviving tube"))
     if _demand(problem) is not None:
         handles.append(Patch(color=DATA_COLOUR, alpha=0.5, label="demand"))
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
     return saved(figure, path)
+
+
+def _draw_tube(axes: Axes, tube: Box, column: int, times: Floats | None) -> None:
+    """The axes stay on the plan, since a tube can be far wider."""
+    limits, lower, upper = axes.get_ylim(), tube.lower[column], tube.upper[column]
+    places = np.arange(len(lower)) if times is None else times
+    axes.fill_between(
+        places, np.clip(lower, *limits), np.clip(upper, *limits), color=TUBE_COLOUR, alpha=0.2, linewidth=0
+    )
+    axes.set_ylim(limits)
+
+
+def _draw_history(axes: Axes, problem: Problem, history: Sequence[tuple[float, float, float]]) -> None:
+    seconds, *figures = np.array(history).T
+    for values, label, colour in zip(figures, ("plan", "bound"), (PLAN_COLOUR, WEIGHT_COLOUR), strict=True):
+        shown = problem.sign * np.where(np.isfinite(values), values, np.nan)
+        axes.plot(seconds, shown, color=colour, drawstyle="steps-post", label=label)
+    axes.set(xlabel="seconds of solving", ylabel="cost", xlim=(0, None))
+    axes.legend(frameon=False, ncols=2)
+    axes.spines[["top", "right"]].set_visible(False)
 
 
 def _panels(names: list[str]) -> dict[str, list[str]]:
@@ -87,7 +123,7 @@ def _panels(names: list[str]) -> dict[str, list[str]]:
     return panels
 
 
-def _draw_vector(axes: Axes, name: str, values: Floats, times: Floats | None) -> None:
+def _draw_vector(axes: Axes, name: str, values: Floats, times: Floats | None, horizon: int) -> None:
     """A row of colours for each element; with one stage, the values along the elements."""
     if values.shape[1] == 1:
         axes.plot(values[:, 0], color=PLAN_COLOUR, marker="o", markersize=3, linewidth=0.6)
@@ -95,6 +131,7 @@ def _draw_vector(axes: Axes, name: str, values: Floats, times: Floats | None) ->
     else:
         edges = np.arange(values.shape[1] + 1) - 0.5 if times is None else np.append(times, 2 * times[-1] - times[-2])
         mesh = axes.pcolormesh(edges[: values.shape[1] + 1], np.arange(len(values) + 1) - 0.5, values, cmap="Oranges")
+        axes.set_xlim((-0.5, horizon + 0.5) if times is None else (0, times[-1]))
         axes.figure.colorbar(mesh, ax=axes, pad=0.01)
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.set_ylabel(name[:30] + "[i]", parse_math=False, usetex=False)

@@ -5,7 +5,7 @@ It is the one place that grants a status.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from typing import Literal
 
@@ -37,22 +37,13 @@ MOST_HISTORY = 2000
 Solved = tuple[Relaxation, Outcome]
 
 
-@dataclass(frozen=True)
-class Moment:
-    """The best cost and bound, as a minimum, at some second of the run."""
-
-    seconds: float
-    cost: float
-    bound: float
-
-
 class Run:
     """Costs and bounds are those of the problem as a minimum.
 
     A step adds plans through `submit`, and bounds through `raise_bound` and `add_guide`; a bound or guide need only
     hold for the plans that cost at most `ceiling`. `hints` are controls worth starting from, feasible or not. `owed`
     names the steps that must run even when the gap is closed. `doubt` says how much of what the sweep left open is
-    down to rounding.
+    down to rounding. `history` has the seconds, cost and bound at each change.
     """
 
     def __init__(
@@ -77,7 +68,7 @@ class Run:
         self.unbounded = False
         self.may_be_unbounded = False
         self.notes: list[str] = []
-        self.history: list[Moment] = []
+        self.history: list[tuple[float, float, float]] = []
         self.activity = "starting"
         self._narrowed: Envelope | None = None
         self._narrowing_seconds = 0.0
@@ -212,7 +203,7 @@ class Run:
     def _remember(self) -> None:
         if len(self.history) >= MOST_HISTORY:
             del self.history[1::2]
-        self.history.append(Moment(self.clock.elapsed, self.cost, self.bound))
+        self.history.append((self.clock.elapsed, self.cost, self.bound))
 
     def limits(self, **settings: float | bool) -> Limits:
         """With the user's solver options."""
