@@ -49,6 +49,9 @@ class ModelPrinter(StrPrinter):
     def _print_cot(self, call: sympy.Expr) -> str:
         return f"tan(pi/2 - ({self._print(call.args[0])}))"
 
+    def _print_Function(self, call: sympy.Expr) -> str:
+        return f"where({self.condition(call)}, 1, 0)" if isinstance(call, Comparison) else super()._print_Function(call)
+
     def _print_Where(self, where: sympy.Expr) -> str:
         return f"where({self.condition(where.args[0])}, {self.stringify(where.args[1:], ', ')})"
 

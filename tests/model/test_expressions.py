@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 import sympy
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import momentsdp as ms
@@ -101,6 +101,7 @@ def test_text_is_never_executed(folder):
 
 
 @given(EXPRESSIONS, NUMBERS, NUMBERS)
+@example("interp(pi % 1.7, tab, tab) + max(2*(pi > 3), x) + y*(x != 1)", np.float64(0), np.float64(1))
 @settings(max_examples=60)
 def test_evaluation_and_printing_agree_with_python(text, x, y):
     expr, point = node_of(text), {"x": x, "y": y}
