@@ -89,7 +89,11 @@ class Builder:
     def meaning(self, value: Rational) -> Exact:
         """A ball, if the value may come from a rounded constant."""
         value = self.cleaned(value)
-        return value if self.is_rational or value.q.bit_length() < 100 else arb(value) + arb(0, 2.0**-150) * (abs(value) + 1)
+        return (
+            value
+            if self.is_rational or value.q.bit_length() < 100
+            else arb(value) + arb(0, 2.0**-150) * (abs(value) + 1)
+        )
 
     def cleaned(self, value: End) -> End:
         return ZERO if not self.is_rational and value is not None and abs(value) < NEGLIGIBLE else value

@@ -72,17 +72,10 @@ def relax(program: Program, clock: Clock, near: Floats | None = None, size: floa
     return Relaxed(-math.inf, may_be_unbounded=True)
 
 
-@np.errstate(invalid="ignore")
 def leaves_no_room(program: Program, clock: Clock) -> bool:
     """Whether it is proved that the strict inequalities cannot all hold, though they may be met at their edges."""
-    width = np.nan_to_num(program.upper - program.lower, posinf=0)
-    # An end that was rounded outwards would leave room of its own, so it is moved out of the way.
-    lower, upper = (
-        np.where(np.isfinite(end) & (np.frexp(end)[0] * 2.0**40 % 1 != 0), end + side * np.maximum(np.abs(end), width), end)
-        for side, end in ((-1, program.lower), (1, program.upper))
-    )
     try:
-        view = scaled(program.within(lower, upper))
+        view = scaled(program)
     except Contradiction:
         return True
     return _is_infeasible(view, with_margins(view, (0, ROOM), program.is_on), clock)
@@ -125,8 +118,8 @@ def best_point(
     return None if answer.solution is None else view.point(answer.solution)
 
 
-def is_on_an_edge(program: Program, point: Floats) -> bool:
-    """Of a strict inequality."""
+def is_on_an_edge(program: Program, point: Floats, play: Floats | float = 0.0) -> bool:
+    """Of a strict inequality: to a solver's tolerance, or if each column may be moved by its play."""
     if not (program.margin == STRICT).any():
         return False
     try:
@@ -134,7 +127,9 @@ def is_on_an_edge(program: Program, point: Floats) -> bool:
     except Contradiction:
         return True
     is_strict = (program.margin == STRICT) & program.fixed_at(point).is_on
-    return bool((view.linear.row_lower[is_strict[view.rows]] > -ON_EDGE).any())
+    rows = program.rows
+    is_near = rows.at(point) <= 2 * rows.summed(np.abs(rows.value) * (play + 1e-12 * np.abs(point))[rows.column])
+    return bool(is_near[is_strict].any() or (view.linear.row_lower[is_strict[view.rows]] > -ON_EDGE).any())
 
 
 def with_margins(view: Scaled, margins: tuple[float, float], where: Floats) -> LinearProgram:

@@ -20,8 +20,8 @@ FEW_DIGITS = 2
 HIGHEST_POWER = 8
 
 
-def may_be_linear(roots: Sequence[Node], continuous: Collection[str]) -> bool:
-    """A quick test before any rewriting: between its kinks, each formula is at most quadratic in these variables."""
+def degrees_between_kinks(roots: Sequence[Node], continuous: Collection[str]) -> list[int] | None:
+    """In these variables; None if some formula is beyond any rewriting. A quick test, before the real work."""
     degrees: dict[Node, int] = {}
     for node in walk(roots):
         below = [degrees[one] for one in node.args] if node.names else []
@@ -31,14 +31,14 @@ def may_be_linear(roots: Sequence[Node], continuous: Collection[str]) -> bool:
             degree = 0
         elif node.op in PIECEWISE or (node.op == "div" and not below[1]):
             degree = max(below)
-        elif node.op == "mul" and sum(below) <= 2:
+        elif node.op == "mul" and (sum(below) <= 2 or 0 in below):
             degree = sum(below)
         elif node.op == "power" and node.payload in (2, 4, 8):
-            degree = 2
+            degree = node.payload * below[0]
         else:
-            return False
+            return None
         degrees[node] = degree
-    return True
+    return [degrees[root] for root in roots]
 
 
 class Formulas:

@@ -18,14 +18,16 @@ from momentsdp.arrays import Floats
 from momentsdp.linear.builder import ABOVE, BELOW, Builder, Contradiction, Grid
 from momentsdp.linear.choices import MOST_ENTRIES, Listed
 from momentsdp.linear.forms import ONE, TRUE, ZERO, End, Form, NotLinear, from_float, inner, total
-from momentsdp.linear.formulas import Formulas, may_be_linear
+from momentsdp.linear.formulas import Formulas, degrees_between_kinks
 from momentsdp.linear.gadgets import Gadgets
-from momentsdp.model.statement import Circle, Dwell, FiniteSets, Interval, State, Variable
+from momentsdp.model.statement import Circle, Constraint, Dwell, FiniteSets, Interval, State, Variable
 from momentsdp.stages.exact_stage import ExactStage
 from momentsdp.stages.problem import Box, Problem
 
 # A column takes about a kilobyte while it is built, and a solver would not get far with more.
 MOST_COLUMNS = 500_000
+# A square of a quadratic is seldom convex, and with more variables than this it takes long to find that out.
+MOST_WITH_NESTED_SQUARES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,14 @@ def is_candidate(problem: Problem) -> bool:
     continuous = {
         one.name for one in problem.variables if isinstance(one.domain, Interval) and not one.domain.integer
     } - on_lattice
-    return may_be_linear([one.expr for one in (*problem.formulas, *(one.next for one in problem.states))], continuous)
+    formulas = [*problem.formulas, *(one.next for one in problem.states)]
+    degrees = degrees_between_kinks([one.expr for one in formulas], continuous)
+    if degrees is None or (max(degrees) > 2 and len(problem.names) > MOST_WITH_NESTED_SQUARES):
+        return False
+    return not any(
+        degree > 1 and isinstance(one, Constraint) and one.equality
+        for one, degree in zip(formulas, degrees, strict=True)
+    )
 
 
 def rewrite(problem: Problem, box: Box, check: Callable[[], None]) -> Rewritten:
@@ -131,8 +140,15 @@ class _Rewriter:
         return ends
 
     def boxed(self, name: str, stage: int) -> tuple[End, End]:
+        """Moved out to short numbers. An end a rounding error beyond a constraint would blur what that says exactly."""
         column = self.problem.column_of[name]
-        return from_float(self.box.lower[column, stage]), from_float(self.box.upper[column, stage])
+        low, high = float(self.box.lower[column, stage]), float(self.box.upper[column, stage])
+        ends = []
+        for side, end in ((-1, low), (1, high)):
+            size = max(high - low if high - low < 1e20 else min(abs(end), 1), abs(end) * 2.0**-26)
+            step = math.ldexp(1, math.frexp(size)[1] - 12) if math.isfinite(end) and size > 1e-200 else 0
+            ends.append(from_float(side * math.ceil(side * end / step) * step if step else end))
+        return ends[0], ends[1]
 
     def members(self, variable: Variable, domain: FiniteSets, stage: int) -> Floats:
         members = domain.at(stage)

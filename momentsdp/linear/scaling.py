@@ -95,7 +95,9 @@ class Scaled:
         return self.offset + own - 1e-12 * abs(own) - 4e-16 * abs(self.offset)
 
 
-def scaled(program: Program, near: Floats | None = None, size: float = 0.0, integer: bool = False, zoom: float = 1.0) -> Scaled:
+def scaled(
+    program: Program, near: Floats | None = None, size: float = 0.0, integer: bool = False, zoom: float = 1.0
+) -> Scaled:
     """`near` is a point to centre on, and `size` how large a cost matters. Raises `Contradiction` for a fixed row.
 
     With `zoom`, the solution is expected within that share of the usual distance from `near`.

@@ -29,7 +29,7 @@ FAITHFUL = 1e-9
 
 
 class Planner:
-    """`point` is the best one that has given a plan, and `cost` that plan's."""
+    """`point` is the best one that has given a plan, and `cost` that plan's. `play` is the replay's, by column."""
 
     def __init__(self, run: Run, model: Rewritten) -> None:
         self.run, self.model, problem = run, model, run.problem
@@ -39,6 +39,9 @@ class Planner:
         stages, columns = problem.horizon + 1, model.builder.columns
         forms = [form for name in problem.names for form in (model.values.get(name, []) + [Form()] * stages)[:stages]]
         self._values = Rows.of(forms)
+        self.play = np.zeros(len(columns))
+        if not problem.has_finite_controls_only:
+            self.play[self._values.column] = run.tolerance.play[self._values.row // stages] / np.abs(self._values.value)
         is_true = [all(columns[one].is_direct or columns[one].needs == BOTH for one in form.terms) for form in forms]
         self._is_true = np.reshape(is_true, (-1, stages))[: problem.state_count]
         self._is_true[[state.name not in model.values for state in problem.states]] = False
@@ -81,7 +84,7 @@ class Planner:
     def gives_plan(self, program: Program, point: Floats) -> bool:
         """Submit the point as it is. Says whether its plan is feasible, and as cheap as the point."""
         run, count, promised = self.run, self.run.problem.state_count, float(program.cost.at(point)[0])
-        is_delicate = not run.problem.has_finite_controls_only and is_on_an_edge(program, point)
+        is_delicate = not run.problem.has_finite_controls_only and is_on_an_edge(program, point, self.play)
         for columns in _readings(self._values.exactly_at(point).reshape(len(run.problem.names), -1)):
             run.clock.check()
             controls = clipped(run.problem, self._on_members(columns[count:, :-1]))

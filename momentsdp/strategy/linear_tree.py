@@ -97,7 +97,9 @@ class Tree:
 
     def _is_shut(self, program: Program, point: Floats) -> bool:
         """Whether only edges of strict inequalities are left. Rounded ranges would hide that, so the rows must show it."""
-        if not (program.is_on & (program.margin == STRICT)).any() or not is_on_an_edge(program, point):
+        if not (program.is_on & (program.margin == STRICT)).any() or not is_on_an_edge(
+            program, point, self.planner.play
+        ):
             return False
         ends = zip((program.lower, program.upper), (self.assembler.lower, self.assembler.upper), strict=True)
         return leaves_no_room(program.within(*(np.where(program.whole, *pair) for pair in ends)), self.run.clock)

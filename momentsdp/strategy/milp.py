@@ -24,8 +24,10 @@ class Tuning:
     share_beside: float = 0.5
     # Otherwise it gets nearly all the time: other steps would hold up its callbacks, and the end of the run.
     share_ahead: float = 30.0
-    # But the others are let in if it has no plan after so many seconds.
-    patience: float = 2.0
+    # But the others are let in after so many seconds, unless the gap is `near` to closing.
+    patience_without_plan: float = 2.0
+    patience: float = 6.0
+    near: float = 0.02
     seconds_per_column: float = 2e-4
 
 
@@ -78,7 +80,9 @@ def _search(run: Run, box: Box) -> Work:
 def _share(run: Run) -> float:
     if can_list(run.problem) or run in _NOT_LEADING:
         return TUNING.share_beside
-    return TUNING.share_ahead if run.best or run.clock.elapsed < TUNING.patience else 2.0
+    is_near = run.best and run.cost - run.bound < TUNING.near * abs(run.cost)
+    is_early = run.clock.elapsed < (TUNING.patience if run.best else TUNING.patience_without_plan)
+    return TUNING.share_ahead if is_near or is_early else 1.0
 
 
 STEP = Step("linear", _work, _share)

@@ -82,7 +82,7 @@ class Generator:
         return f"{abs(self.number()) if name in CONVEX else self.number()}*({text})"
 
     def plain(self):
-        pick, horizon = self.random.choice, self.random.choice([1, 2, 3])
+        pick, horizon = self.random.choice, self.random.choice([1, 2, 2 + self.pinned])
         limit = f"{self.term(convex=True)} <= {pick([1, 2, 4, 8])}"
         return {
             "horizon": horizon,

@@ -57,7 +57,10 @@ def program_of(document):
         (static("1e12*x", "1e-12*x >= 2e-24", x=POSITIVE), 2),
         (static("abs(x - 1) + max(x, 2*y, 3 - y)", x=FREE, y=FREE), 2),
         (static("(x - 2.3)**2", x={"integer": True}), 0.09),
-        (static("-5*x - 4*y", "6*x + 4*y <= 25", "x + 2*y <= 7", **dict.fromkeys("xy", {"integer": True, "min": 0})), -20),
+        (
+            static("-5*x - 4*y", "6*x + 4*y <= 25", "x + 2*y <= 7", **dict.fromkeys("xy", {"integer": True, "min": 0})),
+            -20,
+        ),
         (static("2*a + 3*b", "a + 4 <= b + 1e15*(1 - y)", "b + 3 <= a + 1e15*y", a=POSITIVE, b=POSITIVE, y=BINARY), 6),
         (static("where(x >= 5, 10, 0) + y", "x + y >= 6", x={"min": 0, "max": 9}, y=UNIT), 10),
         (static("-x - y", "0.5 <= x**2 + y**2 <= 2", x={"min": 0, "max": 2}, y={"min": 0, "max": 2}), -2),
@@ -133,7 +136,16 @@ def test_what_is_not_convex_is_left_to_other_steps():
 
 def test_highs_is_not_relied_on_where_a_big_m_drowns_a_row():
     def is_reliable(big):
-        document = static("y - x + z", f"x - z <= {big}*y", "x + z >= 1", "x <= 2 + z/2 + w", x=POSITIVE, z=POSITIVE, w=POSITIVE, y=BINARY)
+        document = static(
+            "y - x + z",
+            f"x - z <= {big}*y",
+            "x + z >= 1",
+            "x <= 2 + z/2 + w",
+            x=POSITIVE,
+            z=POSITIVE,
+            w=POSITIVE,
+            y=BINARY,
+        )
         return conditioned(scaled(program_of(document), integer=True))[1]
 
     assert is_reliable(10)
