@@ -105,7 +105,7 @@ class Climb:
                 return
             outcome = yield from self._solve(rung)
             self.run.owed.discard(name)
-            if outcome.x is not None and rung.order == 1:
+            if outcome.x is not None and rung.order == 1 and self.problem.horizon == 1:
                 rung, outcome = yield from self._cut(rung, outcome)
             if self.tree is None and outcome.x is not None:
                 self.tree = Tree(self.run, rung, outcome, self.random)
@@ -144,7 +144,7 @@ class Climb:
                 if ways[0].size.seconds > TUNING.longest:
                     return
                 recipe = ways[0].recipe
-            if len(self.problem.states) > 1:
+            if len(self.problem.states) > 1 and (order > 1 or options.order):
                 yield self._relaxation(unrolled, replace(recipe, links="products"))
             if ways[1:] and ways[1].size.seconds < 10 * ways[0].size.seconds:
                 yield ways[1]
@@ -185,7 +185,7 @@ class Climb:
         pattern = rung.pattern
         self.roughness = np.zeros(len(pattern.variables))
         np.maximum.at(self.roughness, pattern.cliques.members, rung.read(outcome.x).excess[pattern.cliques.owners])
-        yield rung.size.seconds  # lets the local solvers polish those plans
+        yield 0.0  # lets the local solvers polish those plans
         # Where the certificate, and not the relaxation, leaves most of the gap, better scaling is the cure.
         if (
             outcome.value - run.bound > 0.3 * (min(run.cost, outcome.value + abs(outcome.value) + 1) - run.bound)

@@ -39,6 +39,8 @@ QUICK_SECONDS, SLOW_SECONDS = 5, 60
 HELD_BACK = (1e-8, 1e-5)
 # Where the dense relaxation can serve too, the other steps get about this many seconds first.
 HEAD_START = 1.0
+# On a wide model the bound is nearly all of the work, so the step gets this many times the others' time.
+LEADING_SHARE = 12.0
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -170,9 +172,9 @@ def recertified(
 def _work(run: Run) -> Work:
     if not may_be_sparse(run.problem, run.options):
         return
-    if is_alone := takes_over(run.problem, run.options):
-        if run.given or run.options.names_a_relaxation or run.options.sparsity != "auto":
-            run.owed.add(STEP.name)
+    is_alone = takes_over(run.problem, run.options)
+    if is_alone and (run.given or run.options.names_a_relaxation or run.options.sparsity != "auto"):
+        run.owed.add(STEP.name)
     yield 0.0 if is_alone else HEAD_START
     if is_alone or not obstacle(run.problem):
         from momentsdp.strategy.cliques import Climb
@@ -180,4 +182,12 @@ def _work(run: Run) -> Work:
         yield from Climb(run).work(STEP.name)
 
 
-STEP = Step("cliques", _work, share=lambda run: 3.0 if len(run.problem.names) >= 2 * FEWEST_COLUMNS else 1.0, delay=0.1)
+def _share(run: Run) -> float:
+    """Large until its first bound is known, and for as long as no other method has a better one."""
+    if len(run.problem.names) < 2 * FEWEST_COLUMNS:
+        return 1.0
+    is_behind = run.strongest is not None and run.proof not in ("relaxation", "branching")
+    return 1.0 if is_behind else LEADING_SHARE
+
+
+STEP = Step("cliques", _work, share=_share, delay=0.1)

@@ -13,6 +13,7 @@ from tests.support.helpers import require_module, require_program
 ITERATIONS = {
     "clarabel": "max_iter",
     "highs": "simplex_iteration_limit",
+    "qics": "max_iter",
     "picos": "max_iterations",
     "picos:qics": "max_iter",
     "picos:smcp": "max_iterations",

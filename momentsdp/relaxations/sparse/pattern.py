@@ -122,13 +122,14 @@ class Pattern:
         return np.where(self.signs[homes, 0] > 0, without_signs[which], polynomials.degrees[which])
 
     def _least_orders(self) -> Ints:
-        """A term raises the order of the first clique that holds it."""
+        """A term that no clique has room for yet raises the order of the first that holds its variables."""
         rows = self._terms()
         terms = Polynomials.of_terms(rows[mono.degrees(rows) > 2])
         which, homes = self.cliques.holding(*terms.supports())
-        firsts = np.flatnonzero(np.diff(which, prepend=-1))
-        orders = np.ones(len(self.cliques), np.int64)
-        np.maximum.at(orders, homes[firsts], (self._degrees_in(terms, which[firsts], homes[firsts]) + 1) // 2)
+        needed, orders = (self._degrees_in(terms, which, homes) + 1) // 2, np.ones(len(self.cliques), np.int64)
+        for order in np.unique(needed)[::-1]:
+            is_open = (needed == order) & ~np.isin(which, which[orders[homes] >= needed])
+            orders[homes[is_open][np.diff(which[is_open], prepend=-1) > 0]] = order
         return orders
 
     def rows_at(self, orders: Ints) -> Floats:
