@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from momentsdp.resources import memory_budget
 from momentsdp.search.cells.axes import Axes
 from momentsdp.strategy.run import Run
@@ -15,10 +17,9 @@ class _Tuning:
     # Boxes a stage in the first pass: fewer would cost no less, since each stage has its overhead.
     first_effort: int = 512
     seconds_per_box: float = 1.5e-5
-    # The effort doubles, but hardly grows after a pass that left less than `quick` of the gap: it has freed cells.
-    growth: float = 2.0
-    slow_growth: float = 1.2
-    quick: float = 0.4
+    # The effort doubles after a pass that left most of the gap. One that left little has freed cells to cut anew.
+    shares_left: tuple[float, float] = (0.5, 0.85)
+    growths: tuple[float, float] = (1.15, 2.0)
     # Time and memory grow a little faster than the effort, as images come to meet more cells.
     power: float = 1.25
     # Bytes for one pass, at first and after `early_seconds`. The process needs about half as much again.
@@ -43,7 +44,7 @@ def _work(run: Run) -> Work:
         return
     while not axes.can_start(run.envelope().box):
         yield from _wait_for_a_plan(run)
-    from momentsdp.search.cells.loops import preparations
+    from momentsdp.search.cells.compiling import preparations
 
     for prepare, is_cached in preparations():
         yield 0.0 if is_cached else TUNING.compiling_seconds
@@ -104,9 +105,9 @@ def _passes(run: Run, axes: Axes) -> Work:
             run.add_guide("cells", TubeGuide(axes, tube, run.best), "cells")
             run.confine(narrowed_box(axes, tube, run.envelope().box, run.best))
         gap, before = found.ceiling - found.bound, gap
-        growth = TUNING.slow_growth if gap < TUNING.quick * before < math.inf else TUNING.growth
+        growth = float(np.interp(gap / before if gap < before else 1, TUNING.shares_left, TUNING.growths))
         room = (0.85 * _memory(run) / max(found.size, 1)) ** (1 / TUNING.power)
-        is_full = room < TUNING.slow_growth and run.clock.elapsed >= TUNING.early_seconds
+        is_full = room < TUNING.growths[0] and run.clock.elapsed >= TUNING.early_seconds
         if not gap < TUNING.worthwhile * before and (is_full or not found.was_cut):
             if is_full:
                 run.note(f"The cells reached their memory limit at {refiner.width_for(int(effort)):,} a stage.")

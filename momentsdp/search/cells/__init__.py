@@ -1,6 +1,6 @@
 """Lower bounds on the cost to go from adaptive cells, each with an affine value. See docs/cells.md.
 
-Importing this package does not load Numba; `loops` and the modules that use it do.
+Importing this package does not load Numba; `compiling` and the modules that use it do.
 """
 
 from contextlib import suppress
@@ -28,9 +28,9 @@ def tube_box(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
     axes, effort = Axes(problem), BOXES // problem.horizon
     if problem.horizon == 1 or effort < FEWEST_BOXES or not (axes.are_few and axes.can_start(box)):
         return box
+    from momentsdp.search.cells.compiling import preparations
     from momentsdp.search.cells.guide import narrowed_box
     from momentsdp.search.cells.layer import TooManyEdges
-    from momentsdp.search.cells.loops import preparations
     from momentsdp.search.cells.tube import Refiner
 
     for prepare, _ in preparations():

@@ -5,8 +5,8 @@ import numpy as np
 from momentsdp.arithmetic.rounding import ROUNDING
 from momentsdp.arrays import Floats
 from momentsdp.search.cells.axes import Axes
+from momentsdp.search.cells.compiling import HUGE
 from momentsdp.search.cells.layer import Cells, TooManyEdges
-from momentsdp.search.cells.loops import HUGE
 from momentsdp.search.cells.tube import Tube
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.members import wrap_angle

@@ -13,9 +13,9 @@ from momentsdp.arithmetic.program import program_of
 from momentsdp.arithmetic.rounding import ROUNDING, last_place
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.resources import Clock
-from momentsdp.search.cells import loops
+from momentsdp.search.cells import edges
 from momentsdp.search.cells.axes import Axes
-from momentsdp.search.cells.loops import FAR, HUGE
+from momentsdp.search.cells.compiling import FAR, HUGE
 from momentsdp.stages.members import possible_member
 from momentsdp.stages.transitions import needed_nodes
 
@@ -25,7 +25,7 @@ VAGUE, NOISE = 1.0, 1e-9
 
 
 class Pieces(NamedTuple):
-    """The moves that may be allowed, cut where they straddle a jump. The arrays are as in `loops`."""
+    """The moves that may be allowed, cut where they straddle a jump. The arrays are as in `edges`."""
 
     move: Ints
     forms: Floats
@@ -123,7 +123,7 @@ class StageImages:
         for axis, (value, error) in enumerate(modes, moving):
             self._match_modes(stage, axis, value, error, images, alive)
         reach = np.empty((len(move), 2, len(self.boxed)))
-        loops.confine(
+        edges.confine(
             forms, moving, reach, images, cheapest, alive, np.empty(forms.shape[:2]), np.empty(reach.shape[1:])
         )
         found = Pieces(move, forms[: 1 + moving], reach, images, cheapest)

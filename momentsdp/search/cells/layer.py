@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from momentsdp.arrays import Floats, Ints, starts_of
-from momentsdp.search.cells import loops
-from momentsdp.search.cells.loops import FAR
+from momentsdp.search.cells import tree
+from momentsdp.search.cells.compiling import FAR
 
 
 class TooManyEdges(Exception):
@@ -37,7 +37,7 @@ class Moves(NamedTuple):
 class Cells:
     """Leaves of a binary tree of cuts, in order. `depths[i]` is the depth of the cut between cell i and the next.
 
-    `boxes` and `planes` are as in `loops`. The last depth, which has no cut, is -1.
+    `boxes` and `planes` are as in `edges`. The last depth, which has no cut, is -1.
     """
 
     boxes: Floats
@@ -54,7 +54,7 @@ class Cells:
     @cached_property
     def _tree(self) -> tuple[int, Ints, Floats]:
         children, hulls = np.empty((len(self), 2), np.int32), np.empty((len(self), 2, *self.boxes.shape[1:]))
-        return loops.build_tree(self.boxes, self.depths, children, hulls, self._stack()), children, hulls
+        return tree.build_tree(self.boxes, self.depths, children, hulls, self._stack()), children, hulls
 
     def _stack(self) -> Ints:
         return np.empty(len(self) + 2, np.int32)
@@ -64,7 +64,7 @@ class Cells:
         room = usual * len(images) + 64
         while True:
             piece, target = np.empty((2, min(room, most)), np.int32)
-            if (count := loops.find_overlaps(*self._tree, images, piece, target, self._stack())) >= 0:
+            if (count := tree.find_overlaps(*self._tree, images, piece, target, self._stack())) >= 0:
                 return piece[:count], target[:count]
             if room >= most:
                 raise TooManyEdges
@@ -73,7 +73,7 @@ class Cells:
     def least_values(self, images: Floats, most: int) -> Floats:
         """On each of some boxes: infinite if it meets no cell."""
         least = np.full(len(images), np.inf)
-        loops.least_values(images, *self.overlaps(images, most, 2), self.boxes, self.planes, least)
+        tree.least_values(images, *self.overlaps(images, most, 2), self.boxes, self.planes, least)
         return np.where(least > -FAR, least, -np.inf)
 
 

@@ -8,20 +8,24 @@ from momentsdp.search.cells.layer import Cells, Moves, halved, split
 # A side this small beside its ends is a point with its rounding error.
 FINEST = 1e-10
 # A cell at the ceiling counts as this share of its size, and one at the bound in full.
-LEAST_URGENCY = 0.25
+LEAST_URGENCY = 0.05
 # One round cuts whatever is within this share of the most urgent.
 ROUND = 0.6
 # How far back the effect of a state on the later ones is followed: each stage keeps this share of it.
 MEMORY = 0.98
 # No axis that matters weighs less than this share of the heaviest, both over the tube's width.
 LEAST_WEIGHT = 0.02
+# The weights swing from stage to stage, as the states turn; they are averaged this share of the horizon each way.
+SMOOTHING = 0.2
+# The least and the most of the usual effort that a stage should get.
+SHARES = (0.1, 4)
 
 
 def urgencies(scores: Floats, ceiling: float) -> Floats:
     best = scores.min()
     if not best < ceiling < np.inf:
         return np.ones(len(scores))
-    return LEAST_URGENCY + (1 - LEAST_URGENCY) * np.sqrt(np.clip((ceiling - scores) / (ceiling - best), 0, 1))
+    return LEAST_URGENCY + (1 - LEAST_URGENCY) * np.clip((ceiling - scores) / (ceiling - best), 0, 1) ** 3
 
 
 def _most_urgent(boxes: Floats, weights: Floats, urgency: Floats, wanted: int) -> tuple[Ints, Ints]:
@@ -88,4 +92,30 @@ def axis_weights(widths: Floats, jacobians: Floats, bent: Flags) -> Floats:
             gramian /= max(1, gramian.max() / 1e6)
         heights = np.sqrt(np.abs(np.diag(gramian)))
         weights[stage] = np.maximum(heights, LEAST_WEIGHT * heights.max() * bent) / scale
-    return weights
+    logs = np.log(np.maximum(weights * scale, 1e-30))
+    logs = _smoothed(logs - logs.max(axis=1, keepdims=True), int(SMOOTHING * len(widths)))
+    return np.exp(logs) / scale * bent
+
+
+def _smoothed(rows: Floats, reach: int) -> Floats:
+    """The mean of the rows within `reach` of each."""
+    sums, places = np.concatenate([0 * rows[:1], np.cumsum(rows, axis=0)]), np.arange(len(rows))
+    first, after = np.maximum(places - reach, 0), np.minimum(places + reach + 1, len(rows))
+    return ((sums[after] - sums[first]).T / (after - first)).T
+
+
+def usual_loss(losses: Floats, urgency: Floats) -> float:
+    """Of the cells on the cheapest paths."""
+    weights = urgency**3
+    return float(np.minimum(losses, 1e50) @ weights / weights.sum())
+
+
+def stage_shares(losses: Floats, before: Floats | None) -> Floats:
+    """Each stage's share of the effort, 1 on average. With a loss of c / effort it should be as the root of c.
+
+    Only half the way there is taken, since a stage that is starved loses more than was foreseen.
+    """
+    roots = np.maximum(_smoothed(np.sqrt(losses), 2), 0)
+    shares = np.clip(roots / (roots.mean() or 1), *SHARES)
+    shares = shares + (1 if before is None else before)
+    return shares / shares.mean()

@@ -9,17 +9,19 @@ cutting the rest; and then backward, finding new planes. docs/cells.md has both 
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from momentsdp.arrays import Flags, Floats, Ints, starts_of
 from momentsdp.resources import Clock
-from momentsdp.search.cells import loops, refinement
+from momentsdp.search.cells import edges, refinement
 from momentsdp.search.cells.axes import Axes
+from momentsdp.search.cells.compiling import FAR, HUGE, SLACK
 from momentsdp.search.cells.images import Pieces, StageImages, middles_and_radii
 from momentsdp.search.cells.layer import Cells, Moves, TooManyEdges
-from momentsdp.search.cells.loops import FAR, HUGE, SLACK
+from momentsdp.search.cells.planes import fit_planes
 from momentsdp.search.choices import finite_choices
 from momentsdp.stages.envelope import Envelope
 from momentsdp.stages.guides import tail_sums
@@ -33,6 +35,7 @@ MOST_BURSTS = 12
 CONTROL_SHARE = 0.5
 JACOBIAN_SAMPLE = 64
 STEEPEST = 1e60
+SHEETS = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,7 @@ class Tube:
     lost: float = np.inf
     least: float = -np.inf
     weights: Floats | None = None
+    shares: Floats | None = None
     size: int = 0
     was_cut: bool = True
 
@@ -71,6 +75,7 @@ class _Step(NamedTuple):
     """What the backward recursion needs of a stage."""
 
     cells: Cells
+    urgency: Floats
     moves: Moves
     pieces: Pieces
     piece: Ints
@@ -136,8 +141,9 @@ class Refiner:
 
 class _Pass:
     def __init__(self, refiner: Refiner, old: Tube, effort: int, ceiling: float, clock: Clock, memory: int) -> None:
-        self.refiner, self.old, self.effort, self.ceiling, self.clock = refiner, old, effort, ceiling, clock
-        self.width = refiner.width_for(effort)
+        self.refiner, self.old, self.ceiling, self.clock = refiner, old, ceiling, clock
+        shares = np.ones(len(old.cells)) if old.shares is None else old.shares
+        self.efforts = [int(effort * share) + 1 for share in shares]
         self.memory, self.size, self.lost = memory, 0, old.lost
         self.moving, self.horizon = refiner.axes.moving, refiner.problem.horizon
         offsets = self.moving + len(refiner.axes.sliding)
@@ -159,19 +165,19 @@ class _Pass:
         old = self.old
         cells, moves, offsets = replace(old.cells[0], planes=self.end.planes), old.moves[0], np.zeros((1, 2))
         for stage in range(self.horizon + 1):
+            urgency = self._urgencies(cells, offsets)
             if moves.controls.size:
                 spans = old.moves[stage].controls
                 weights = refinement.inverse(spans[:, 1].max(axis=0) - spans[:, 0].min(axis=0))
-                urgency = self._urgencies(cells, offsets)
-                moves = refinement.refined_moves(moves, weights, urgency, self.effort)
-                self.was_cut |= len(moves.owner) >= self.effort
+                moves = refinement.refined_moves(moves, weights, urgency, self.efforts[stage])
+                self.was_cut |= len(moves.owner) >= self.efforts[stage]
             choices = self.refiner.choices(stage).take(moves.choice, 1)
             images = self.refiner.images[stage == self.horizon]
             pieces = images.pieces(stage, cells.boxes, moves.owner, choices, moves.controls, self.clock)
             arrival = self._arrive(stage + 1, pieces, moves.owner[pieces.move], _spent(cells, offsets, self.moving))
             if arrival is None:
                 return False
-            self._keep(cells, moves, pieces, arrival)
+            self._keep(cells, urgency, moves, pieces, arrival)
             if stage < self.horizon:
                 cells, offsets = arrival.cells, arrival.offsets
                 moves = old.moves[stage + 1].inherited(arrival.parent, len(old.cells[stage + 1]))
@@ -182,10 +188,10 @@ class _Pass:
             self.clock.check()
             hulls, offsets = np.empty_like(cells.boxes), np.full((len(cells), 2), np.inf)
             hulls[:, 0], hulls[:, 1] = np.inf, -np.inf
-            edges = np.empty((2, min(int((after - first).sum(dtype=np.int64)), self.most_edges)), np.int32)
+            kept = np.empty((2, min(int((after - first).sum(dtype=np.int64)), self.most_edges)), np.int32)
             sources = *pieces[1:], owner, spent, piece, first, after
-            count, lost = loops.push_forward(
-                *sources, cells.boxes, cells.planes, self.ceiling, hulls, offsets, *edges, *self.scratch
+            count, lost = edges.push_forward(
+                *sources, cells.boxes, cells.planes, self.ceiling, hulls, offsets, *kept, *self.scratch
             )
             self.lost = min(self.lost, lost if lost > -FAR else -np.inf)
             if count < 0:
@@ -195,19 +201,20 @@ class _Pass:
             is_reached = offsets[:, 0] < np.inf
             reached, place = np.flatnonzero(is_reached), _places(is_reached)
             cells = replace(cells, boxes=hulls).take(reached)
-            return _Arrival(cells, parent[reached], offsets[reached], edges[0, :count], place[edges[1, :count]])
+            return _Arrival(cells, parent[reached], offsets[reached], kept[0, :count], place[kept[1, :count]])
 
         cells = replace(self.old.cells[stage]) if stage <= self.horizon else self.end
         piece, target = cells.overlaps(pieces.images, self.most_edges)
         now = push(cells, np.arange(len(cells)), piece, target, target + np.int32(1))
         bursts = 0
         while now is not None and stage <= self.horizon:
+            width = self.refiner.width_for(self.efforts[stage])
             if (cut := refinement.parted_modes(now.cells, self.moving)) is None:
-                if bursts == MOST_BURSTS or len(now.cells) >= (FULL if bursts else 1) * self.width:
+                if bursts == MOST_BURSTS or len(now.cells) >= (FULL if bursts else 1) * width:
                     break
                 bursts += 1
                 urgency = self._urgencies(now.cells, now.offsets)
-                count = min(self.width, BURST * len(now.cells))
+                count = min(width, BURST * len(now.cells))
                 cut = refinement.refined_cells(now.cells, self._weights(stage, now.cells), urgency, count)
             cells, parent = cut
             if len(cells) == len(now.cells):
@@ -227,28 +234,38 @@ class _Pass:
         boxes = cells.boxes[:, :, : self.moving]
         return refinement.inverse(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0)) * self.refiner.axes.bent
 
-    def _keep(self, cells: Cells, moves: Moves, pieces: Pieces, arrival: _Arrival) -> None:
+    def _keep(self, cells: Cells, urgency: Floats, moves: Moves, pieces: Pieces, arrival: _Arrival) -> None:
         is_used = np.zeros(len(pieces.move), bool)
         is_used[arrival.piece] = True
         pieces = pieces.take(np.flatnonzero(is_used))
         piece = _places(is_used)[arrival.piece]
-        self.steps.append(_Step(cells, moves, pieces, piece, arrival.target))
+        self.steps.append(_Step(cells, urgency, moves, pieces, piece, arrival.target))
         self.size += sum(one.nbytes for one in (cells.boxes, cells.planes, cells.depths, *moves, *pieces, piece, piece))
         if self.size > self.memory:
             raise TooManyEdges
 
+    def _fit(self, counts: Ints, pieces: Pieces, piece: Ints, target: Ints, after: Cells) -> tuple[Floats, Floats]:
+        """A few cells at a time, so that their sheets stay in the processor's cache."""
+        values, tilts = np.empty((len(counts), 3)), np.empty((len(counts), self.moving))
+        starts, room = starts_of(counts), SHEETS + counts.max()
+        sheets, means = np.empty((room, 4 + 3 * self.moving)), np.empty((room, 1 + self.moving))
+        firsts = np.searchsorted(starts, np.arange(0, starts[-1], SHEETS))
+        for first, last in pairwise([*firsts.tolist(), len(counts)]):
+            self.clock.check()
+            part, span = slice(first, last), slice(starts[first], starts[last])
+            edges.find_sheets(*pieces[1:], piece[span], target[span], after.boxes, after.planes, sheets, *self.scratch)
+            fit_planes(sheets, counts[part], values[part], tilts[part], means)
+        return values, tilts
+
     def _backward(self) -> Tube:
-        after, layers, all_moves, jacobians = self.end, [], [], []
+        after, layers, all_moves, jacobians, losses = self.end, [], [], [], []
         while self.steps:
             self.clock.check()
-            cells, moves, pieces, piece, target = self.steps.pop()
+            cells, urgency, moves, pieces, piece, target = self.steps.pop()
             owner = moves.owner[pieces.move]
-            counts = np.bincount(owner[piece], minlength=len(cells))
-            values, sheets = np.empty((len(cells), 2 + self.moving)), np.empty((counts.max(), 4, self.moving))
-            edges = starts_of(counts), piece, target
-            loops.pull_back(*pieces[1:], *edges, after.boxes, after.planes, values, *self.scratch, sheets)
+            values, tilts = self._fit(np.bincount(owner[piece], minlength=len(cells)), pieces, piece, target, after)
             middle, radius = middles_and_radii(cells.boxes[:, :, : self.moving])
-            after = replace(cells, planes=_planes(values, middle, radius))
+            after = replace(cells, planes=_planes(values, tilts, middle, radius, self.refiner.problem.cost_denominator))
             is_alive = after.planes[:, 0] < np.inf
             if not is_alive.any():
                 return Tube([], [], self.ceiling, self.lost, np.inf, size=self.size)
@@ -257,6 +274,7 @@ class _Pass:
             moves = moves.take(np.flatnonzero(is_used & is_alive[moves.owner]))
             all_moves.append(moves._replace(owner=_places(is_alive)[moves.owner]))
             layers.append(after.take(np.flatnonzero(is_alive)))
+            losses.append(refinement.usual_loss(values[is_alive, 2], urgency[is_alive]))
             sample = slice(None, None, 1 + len(owner) // JACOBIAN_SAMPLE)
             slopes, sides = pieces.forms[1:, 2 : 2 + self.moving, sample], radius[owner[sample]]
             jacobians.append(slopes.sum(axis=2) * refinement.inverse(sides.sum(axis=0)))
@@ -271,9 +289,11 @@ class _Pass:
             was_cut=self.was_cut,
         )
         widths = np.diff(tube.hull()[:, :, : self.moving], axis=1)[:, 0]
-        return replace(
-            tube, weights=refinement.axis_weights(widths, np.array(jacobians[:0:-1]), self.refiner.axes.bent)
+        weights = refinement.axis_weights(widths, np.array(jacobians[:0:-1]), self.refiner.axes.bent)
+        shares = refinement.stage_shares(
+            np.array(losses[::-1]) * [len(one.owner) for one in tube.moves], self.old.shares
         )
+        return replace(tube, weights=weights, shares=shares)
 
 
 def _places(is_kept: Flags) -> Ints:
@@ -290,10 +310,12 @@ def _spent(cells: Cells, offsets: Floats, moving: int) -> Floats:
     return np.column_stack([level, -tilts, np.maximum(offsets[:, 1], level - spread)])
 
 
-def _planes(values: Floats, middle: Floats, radius: Floats) -> Floats:
-    """From slopes in the offsets to slopes in the states. `pull_back` has allowed for the rounding of the quotient."""
-    level, slopes, floor = values[:, 0], values[:, 1:-1] / radius, values[:, -1]
-    slopes[values[:, 1:-1] == 0] = 0
-    is_tilted = (level > floor) & (level > -FAR) & (np.abs(slopes) @ np.ones(radius.shape[1]) < STEEPEST)
+def _planes(values: Floats, tilts: Floats, middle: Floats, radius: Floats, steps: int) -> Floats:
+    """From slopes in the offsets to slopes in the states. `fit_planes` has allowed for the rounding of the quotient."""
+    level, slopes, floor = values[:, 0], np.where(tilts == 0, 0, tilts / radius), values[:, 1]
+    if steps:  # every cost to go is a multiple of 1 / steps
+        lifted = np.ceil(floor * steps - SLACK * np.abs(floor * steps)) / steps
+        floor = np.fmax(floor, lifted - SLACK * np.abs(lifted))
+    is_tilted = (level > -FAR) & (np.abs(slopes) @ np.ones(radius.shape[1]) < STEEPEST)
     slopes[~is_tilted] = 0
     return np.column_stack([np.where(is_tilted, level, floor), slopes, middle, floor])

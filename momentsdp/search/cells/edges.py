@@ -1,4 +1,4 @@
-"""The inner loops, compiled by Numba. They allocate nothing, and every bound is rounded to its safe side.
+"""The loops over edges: an edge joins a piece, which is a box of states and controls, to a cell that it may reach.
 
 | Array | Shape | Holds |
 |---|---|---|
@@ -11,123 +11,22 @@
 | `piece`, `target` | (edges,) | a piece and a cell that its image may meet, sorted by piece |
 """
 
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
-from pathlib import Path
-from typing import Any
-
-import numba
 import numpy as np
 
 from momentsdp.arrays import Flags, Floats, Ints
+from momentsdp.search.cells.compiling import FAR, HUGE, SLACK, compiled, inner
 
-# Of the sum of the terms' sizes: covers the rounding of a sum of 250 products.
-SLACK = 2.0**-45
-# Stand-ins for infinity, whose products with 0 are 0. A box with an end past FAR is unbounded.
-FAR, HUGE = 1e100, 1e150
-
-
-_SIGNATURES: dict[Any, tuple[Any, ...]] = {}
+# A wall is priced only through a control with this share of the spread towards it; a weaker one magnifies noise.
+GRIP = 0.3
 
 
-def _compiled(arguments: str) -> Callable[[Callable[..., Any]], Any]:
-    """Each argument's type is a letter (f: float64, i: int32, l: int64, b: bool), with an array's dimensions."""
-
-    def kind(code: str) -> Any:
-        scalar = {"f": numba.float64, "i": numba.int32, "l": numba.int64, "b": numba.boolean}[code[0]]
-        return numba.types.Array(scalar, int(code[1]), "C") if code[1:] else scalar
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        loop = numba.njit(function, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
-        with suppress(RuntimeError):  # no folder that it may write to
-            loop.enable_caching()
-        _SIGNATURES[loop] = tuple(map(kind, arguments.split()))
-        return loop
-
-    return decorate
-
-
-def preparations() -> list[tuple[Callable[[], None], bool]]:
-    """A call for each loop that is not ready, and whether the cache seems to have it. The clock can be read between."""
-
-    def is_cached(loop: Any) -> bool:
-        with suppress(OSError, TypeError):
-            indexes = Path(loop.stats.cache_path).glob(f"loops.{loop.__name__}-*.nbi")
-            return any(index.stat().st_mtime >= Path(__file__).stat().st_mtime for index in indexes)
-        return False
-
-    def prepare(loop: Any) -> None:
-        with suppress(OSError):  # the loop is ready even if a full disk kept it out of the cache
-            loop.compile(_SIGNATURES[loop])
-
-    return [(partial(prepare, loop), is_cached(loop)) for loop in _SIGNATURES if not loop.signatures]
-
-
-_inner = numba.njit(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
-
-@_compiled("f3 l1 i2 f4 i1")
-def build_tree(boxes: Floats, depths: Ints, children: Ints, hulls: Floats, stack: Ints) -> int:
-    """Node i parts cell i from cell i + 1, and lies above the deeper cuts beside it. A child ~c is the cell c."""
-    top, latest = 0, -1
-    for node in range(len(boxes)):
-        latest = ~node
-        while top and (node == len(boxes) - 1 or depths[stack[top - 1]] > depths[node]):
-            top -= 1
-            done = stack[top]
-            children[done, 1] = latest
-            for side in range(2):
-                child = children[done, side]
-                for i in range(boxes.shape[2]):
-                    if child < 0:
-                        low, high = boxes[~child, 0, i], boxes[~child, 1, i]
-                    else:
-                        low = min(hulls[child, 0, 0, i], hulls[child, 1, 0, i])
-                        high = max(hulls[child, 0, 1, i], hulls[child, 1, 1, i])
-                    hulls[done, side, 0, i], hulls[done, side, 1, i] = low, high
-            latest = done
-        if node < len(boxes) - 1:
-            children[node, 0], stack[top] = latest, node
-            top += 1
-    return latest
-
-
-@_compiled("l i2 f4 f3 i1 i1 i1")
-def find_overlaps(
-    root: int, children: Ints, hulls: Floats, images: Floats, piece: Ints, target: Ints, stack: Ints
-) -> int:
-    """Lists the pairs of an image and a cell that meet. Returns their number, or -1 if there is no room for them."""
-    count = 0
-    for p in range(len(images)):
-        stack[0], top = root, 1
-        while top:
-            top -= 1
-            node = stack[top]
-            if node >= 0:
-                for side in range(2):
-                    meets = True
-                    for i in range(images.shape[2]):
-                        meets &= (images[p, 0, i] <= hulls[node, side, 1, i]) & (
-                            images[p, 1, i] >= hulls[node, side, 0, i]
-                        )
-                    stack[top] = children[node, side]
-                    top += meets
-            elif count == len(piece):
-                return -1
-            else:
-                piece[count], target[count] = p, ~node
-                count += 1
-    return count
-
-
-@_inner
+@inner
 def _sum_down(first: float, second: float) -> float:
     """What is unknown stays so."""
     return first + second - SLACK * (abs(first) + abs(second)) if min(first, second) > -FAR else -HUGE
 
 
-@_inner
+@inner
 def _narrow(room: Floats, rows: Floats, row: int, low: float, high: float) -> bool:
     """Shrinks the offsets in `room` to those where the form rows[row] can lie in [low, high]; says if any are left."""
     least, most, size = 0.0, 0.0, abs(rows[row, 0]) + rows[row, 1]
@@ -148,7 +47,7 @@ def _narrow(room: Floats, rows: Floats, row: int, low: float, high: float) -> bo
     return True
 
 
-@_inner
+@inner
 def _ends(room: Floats, rows: Floats, row: int) -> tuple[float, float]:
     least, most, size = 0.0, 0.0, abs(rows[row, 0]) + rows[row, 1]
     for j in range(room.shape[1]):
@@ -158,14 +57,14 @@ def _ends(room: Floats, rows: Floats, row: int) -> tuple[float, float]:
     return rows[row, 0] + least - blur, rows[row, 0] + most + blur
 
 
-@_inner
+@inner
 def _load(forms: Floats, p: int, rows: Floats) -> None:
     for row in range(forms.shape[0]):
         for j in range(forms.shape[1]):
             rows[row, j] = forms[row, j, p]
 
 
-@_compiled("f3 l f3 f3 f1 b1 f2 f2")
+@compiled("f3 l f3 f3 f1 b1 f2 f2")
 def confine(
     forms: Floats,
     states: int,
@@ -192,7 +91,7 @@ def confine(
             alive[p] = alive[p] and images[p, 0, i] <= images[p, 1, i]
 
 
-@_inner
+@inner
 def _cross(
     p: int, c: int, reach: Floats, images: Floats, boxes: Floats, planes: Floats, rows: Floats, room: Floats
 ) -> bool:
@@ -226,7 +125,7 @@ def _cross(
     return True
 
 
-@_compiled("f3 f3 f3 f1 i1 f2 i1 i1 i1 f3 f2 f f3 f2 i1 i1 f2 f2")
+@compiled("f3 f3 f3 f1 i1 f2 i1 i1 i1 f3 f2 f f3 f2 i1 i1 f2 f2")
 def push_forward(
     forms: Floats,
     reach: Floats,
@@ -298,85 +197,75 @@ def push_forward(
     return count, lost
 
 
-@_compiled("f3 f3 f3 f1 l1 i1 i1 f3 f2 f2 f2 f2 f3")
-def pull_back(
+@inner
+def _price_walls(c: int, boxes: Floats, rows: Floats, room: Floats) -> None:
+    """Where a wall of the cell stops a continuous control, adds to the last row a multiple of the distance to that
+    wall, which is not positive inside. The multiple is the one that cancels the control's slope.
+    """
+    states, last = len(rows) - 2, len(rows) - 1
+    best, row, price, wall = 0.0, 0, 0.0, 0.0
+    for j in range(states, room.shape[1]):
+        for i in range(states):
+            multiple = -rows[last, 2 + j] / rows[1 + i, 2 + j]
+            end = boxes[c, 1 if multiple > 0 else 0, i]
+            gain = multiple * (rows[1 + i, 0] - end) - abs(multiple) * rows[1 + i, 1]
+            spread = 0.0
+            for k in range(room.shape[1]):
+                spread += abs(rows[1 + i, 2 + k])
+                before, after = rows[last, 2 + k], rows[last, 2 + k] + multiple * rows[1 + i, 2 + k]
+                if k < states:
+                    gain += (after - before) * (room[0, k] + room[1, k]) / 2
+                else:
+                    gain += min(after * room[0, k], after * room[1, k]) - min(before * room[0, k], before * room[1, k])
+            if best < gain < FAR and abs(rows[1 + i, 2 + j]) > GRIP * spread and abs(multiple) < FAR and abs(end) < FAR:
+                best, row, price, wall = gain, 1 + i, multiple, end
+    if row:
+        size = abs(rows[last, 0]) + rows[last, 1] + abs(price) * (abs(rows[row, 0] - wall) + rows[row, 1])
+        for k in range(room.shape[1]):
+            size += abs(rows[last, 2 + k]) + abs(price * rows[row, 2 + k])
+            rows[last, 2 + k] += price * rows[row, 2 + k]
+        rows[last, 0] += price * (rows[row, 0] - wall)
+        rows[last, 1] += abs(price) * rows[row, 1] + SLACK * size
+
+
+@compiled("f3 f3 f3 f1 i1 i1 f3 f2 f2 f2 f2")
+def find_sheets(
     forms: Floats,
     reach: Floats,
     images: Floats,
     cheapest: Floats,
-    starts: Ints,
     piece: Ints,
     target: Ints,
     boxes: Floats,
     planes: Floats,
-    values: Floats,
+    sheets: Floats,
     rows: Floats,
     room: Floats,
-    sheets: Floats,
 ) -> None:
-    """For each cell, whose edges begin at `starts`, finds a constant, slopes and a floor that lie under theirs.
-
-    The slopes are those of the chords of their minimum through the middle of the cell.
-    """
-    states, last = len(rows) - 2, len(rows) - 1
-    for cell in range(len(values)):
-        count, loaded, floor = 0, -1, np.inf
-        for edge in range(starts[cell], starts[cell + 1]):
-            p, c = piece[edge], target[edge]
-            if planes[c, 0] == np.inf:
-                continue
-            if p != loaded:
-                _load(forms, p, rows)
-                loaded = p
-            if _cross(p, c, reach, images, boxes, planes, rows, room):
-                (low, high), (least, most) = _ends(room, rows, last), _ends(room, rows, 0)
-                plane, flat = planes[c, 0], planes[c, 1 + 2 * states]
-                floor = min(floor, max(_sum_down(low, plane), _sum_down(max(least, cheapest[p]), flat)))
-                is_flat = (least + most) / 2 - rows[0, 1] + flat > (low + high) / 2 - rows[last, 1] + plane
-                row, ahead = (0, flat) if is_flat else (last, plane)
-                level, size = rows[row, 0] - rows[row, 1], abs(rows[row, 0]) + rows[row, 1] + abs(ahead)
-                for j in range(room.shape[1]):
-                    slope = rows[row, 2 + j]
-                    size += abs(slope)
-                    if j < states:
-                        sheets[count, 1, j], sheets[count, 2, j], sheets[count, 3, j] = slope, room[0, j], room[1, j]
-                    else:
-                        level += min(slope * room[0, j], slope * room[1, j])
-                sheets[count, 0, 0] = level + ahead - 2 * SLACK * size
-                count += 1
-        size = 0.0
-        for j in range(states):
-            left, right, steepest, flattest = np.inf, np.inf, 0.0, 0.0
-            for k in range(count):
-                level, slope = sheets[k, 0, 0], sheets[k, 1, j]
-                if level - slope < left:
-                    left, steepest = level - slope, slope
-                if level + slope < right:
-                    right, flattest = level + slope, slope
-            values[cell, 1 + j] = min(max((right - left) / 2, flattest), steepest) if count else 0.0
-            size += abs(values[cell, 1 + j])
-        lowest = np.inf
-        for k in range(count):
-            level = sheets[k, 0, 0]
-            for j in range(states):
-                excess = sheets[k, 1, j] - values[cell, 1 + j]
-                level += min(excess * sheets[k, 2, j], excess * sheets[k, 3, j])
-            lowest = min(lowest, level)
-        values[cell, 0], values[cell, 1 + states] = lowest - 2 * SLACK * size, floor
-
-
-@_compiled("f3 i1 i1 f3 f2 f1")
-def least_values(images: Floats, piece: Ints, target: Ints, boxes: Floats, planes: Floats, least: Floats) -> None:
-    """Lowers `least` to the lowest value of each image in each cell that it meets."""
-    states = planes.shape[1] // 2 - 1
+    """Each edge's bound on its cost plus the next cell's value, as a row of `sheets` that planes.py describes."""
+    states, last, loaded = len(rows) - 2, len(rows) - 1, -1
     for edge in range(len(piece)):
         p, c = piece[edge], target[edge]
-        value, size, meets = planes[c, 0], abs(planes[c, 0]), True
-        for i in range(boxes.shape[2]):
-            low, high = max(images[p, 0, i], boxes[c, 0, i]), min(images[p, 1, i], boxes[c, 1, i])
-            meets &= low <= high
-            if i < states:
-                term = planes[c, 1 + i] * ((low if planes[c, 1 + i] > 0 else high) - planes[c, 1 + states + i])
-                value, size = value + term, size + abs(term)
-        if meets:
-            least[p] = min(least[p], max(value - SLACK * size, planes[c, 1 + 2 * states]))
+        if p != loaded:
+            _load(forms, p, rows)
+            loaded = p
+        sheets[edge, 1] = np.inf
+        if planes[c, 0] == np.inf or not _cross(p, c, reach, images, boxes, planes, rows, room):
+            continue
+        floor = _sum_down(max(_ends(room, rows, 0)[0], cheapest[p]), planes[c, 1 + 2 * states])
+        floor = max(floor, _sum_down(_ends(room, rows, last)[0], planes[c, 0]))
+        _price_walls(c, boxes, rows, room)
+        level, size = rows[last, 0] - rows[last, 1], abs(rows[last, 0]) + rows[last, 1] + abs(planes[c, 0])
+        for j in range(room.shape[1]):
+            slope = rows[last, 2 + j]
+            size += abs(slope)
+            if j < states:
+                sheets[edge, 4 + 3 * j], sheets[edge, 5 + 3 * j], sheets[edge, 6 + 3 * j] = (
+                    slope,
+                    room[0, j],
+                    room[1, j],
+                )
+            else:
+                level += min(slope * room[0, j], slope * room[1, j])
+        sheets[edge, 0], sheets[edge, 1] = level + planes[c, 0] - 2 * SLACK * size, floor
+        sheets[edge, 2], sheets[edge, 3] = rows[last, 1], p
