@@ -23,6 +23,8 @@ from momentsdp.resources import Clock
 MOST_DIFFERENTIATION = 2e7
 # Nor can a factorisation; this many entries keep one to about a second.
 MOST_ENTRIES = 1_500_000
+# An unknown whose range is no wider stays where it is.
+NARROWEST = 1e-8
 
 CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 
@@ -189,12 +191,21 @@ class SparseProgram:
         clock.check()
         ending = clock.elapsed + min(seconds, clock.remaining)
         lowest, highest, given = (np.concatenate([one.ravel("F") for one in part]) for part in (*row_bounds, data))
+        # Ipopt crashes on a start that it cannot move off the bounds: in a range that is too narrow, or when it frees
+        # the fixed unknowns because the equalities outnumber the others.
+        is_free = bounds[1] - bounds[0] > NARROWEST
+        if is_free.sum() < max((lowest == highest).sum(), 1):
+            return self._answer(np.zeros(len(is_free)), np.zeros(len(lowest)), np.zeros(len(is_free)), converged=False)
+        lower, upper = (np.where(is_free, ends, 0.0) for ends in bounds)
         with in_casadi() as interrupted:
             solver = self._solver(effort)
             self._watch.should_stop = lambda: interrupted.is_set() or clock.elapsed >= ending
-            found = solver(x0=0, p=given, lbx=bounds[0], ubx=bounds[1], lbg=lowest, ubg=highest)
+            found = solver(x0=0, p=given, lbx=lower, ubx=upper, lbg=lowest, ubg=highest)
             converged = solver.stats()["return_status"] in CONVERGED
             point, prices, bound_prices = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
+        return self._answer(point, prices, bound_prices, converged)
+
+    def _answer(self, point: Floats, prices: Floats, bound_prices: Floats, converged: bool) -> Answer:
         by_element = [
             one.reshape(part.copies, part.row_count).T
             for one, part in zip(np.split(prices, self._row_ends[1:-1]), self._parts, strict=True)

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momentsdp.arithmetic.nodes import Node
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Floats
 from momentsdp.backends.ipopt import Effort
+from momentsdp.heuristics.peaks import parts_of
 from momentsdp.heuristics.rollout import joined
 from momentsdp.heuristics.shooting import Scales, Shooting, Solution, Task
-from momentsdp.heuristics.smoothing import Part
 from momentsdp.heuristics.starts import Starts
-from momentsdp.model.statement import Constraint
 
 
 @dataclass(frozen=True)
@@ -30,11 +29,6 @@ ROUGH = Effort(1e-5, 1e-2, 60)  # enough to compare two choices of finite contro
 LAST = Effort(1e-12, 1e-7, 100)  # constraints to a few last places
 
 
-def part_of(cost: Node, following: list[Node], constraints: list[Constraint]) -> Part:
-    equalities, inequalities = ([one.expr for one in constraints if one.equality == kind] for kind in (True, False))
-    return Part(cost, following, equalities, inequalities)
-
-
 def descend(shooting: Shooting, task: Task, radius: Floats, effort: Effort, scales: Scales | None = None) -> Solution:
     """With `scales`, merits can be compared between solves. Without, they are found, and corrected once."""
     roundings = TUNING.roundings[: 2 if shooting.has_kinks and effort.tolerance < ROUGH.tolerance else 1]
@@ -42,13 +36,13 @@ def descend(shooting: Shooting, task: Task, radius: Floats, effort: Effort, scal
     used = scales or shooting.scales(shooting.with_kinks(task, radius, roundings[0]), radius)
     for share in roundings:
         task = shooting.with_kinks(task, radius, share)
-        task = solution = shooting.solve(task, used, _attainable(effort, task, radius))
+        task = solution = shooting.solve(task, used, _attainable(effort, shooting, task, radius))
         effort = NEAR
     if scales is None and np.isfinite(solution.merit) and solution.miss <= TUNING.feasible:
         better = shooting.scales(solution, _corrected(radius, solution))
         before, after = (np.concatenate([one.radius, *one.rows, [one.cost]]) for one in (used, better))
         if np.abs(np.log(after / before)).max() > np.log(TUNING.misjudged):
-            return shooting.solve(solution, better, _attainable(NEAR, solution, better.radius))
+            return shooting.solve(solution, better, _attainable(NEAR, shooting, solution, better.radius))
     return solution
 
 
@@ -62,9 +56,9 @@ def _corrected(radius: Floats, solution: Solution) -> Floats:
     return np.where(is_wide, np.sqrt(size * radius), np.where(moved > TUNING.misjudged * radius, moved, radius))
 
 
-def _attainable(effort: Effort, task: Task, radius: Floats) -> Effort:
+def _attainable(effort: Effort, shooting: Shooting, task: Task, radius: Floats) -> Effort:
     """Far from zero, floats are too coarse for the usual tolerance."""
-    noise = (4 * np.spacing(np.abs(task.point).max(axis=1)) / radius).max(initial=0)
+    noise = (4 * np.spacing(np.abs(task.point - shooting.origin[:, None]).max(axis=1)) / radius).max(initial=0)
     return effort._replace(tolerance=10 ** np.ceil(np.log10(noise))) if noise > effort.tolerance else effort
 
 
@@ -78,16 +72,10 @@ class Descent:
         while reached := {one.name for one in problem.states if one.next.expr.names & moving} - moving:
             moving |= reached
         self.columns = np.array([column for column, name in enumerate(problem.names) if name in moving])
-        following = [state.next.expr for state in problem.states if state.name in moving]
-        stage, end = (
-            part_of(cost.expr, nexts, [one for one in constraints if one.expr.names & moving])
-            for (cost, constraints), nexts in (
-                (problem.cost_and_constraints(False), following),
-                (problem.cost_and_constraints(True), []),
-            )
-        )
+        states = [state for state in problem.states if state.name in moving]
+        stage, end = parts_of(problem, states, starts.peaks, lambda expr: not moving.isdisjoint(expr.names))
         names = [problem.names[column] for column in self.columns]
-        self.shooting = Shooting(names, stage, end, problem.horizon, starts.simulator.clock)
+        self.shooting = Shooting(names, starts.origin(names), stage, end, problem.horizon, starts.simulator.clock)
 
     def data(self, plan: Floats) -> dict[str, Floats]:
         """Also for many plans, along a third axis."""
@@ -99,12 +87,16 @@ class Descent:
 
     def solve(self, plan: Floats, effort: Effort, scales: Scales | None = None) -> Solution:
         starts, columns = self.starts, self.columns
-        task = Task(plan[columns], starts.lower[columns], starts.upper[columns], self.data(plan))
+        task = Task(starts.levelled(plan)[columns], starts.lower[columns], starts.upper[columns], self.data(plan))
         return descend(self.shooting, task, scales.radius if scales else starts.radius[columns], effort, scales)
 
     def plan_of(self, solution: Solution) -> Floats:
         names = self.problem.names
         inputs = {**solution.data, **dict(zip(self.shooting.names, solution.point, strict=True))}
+        for name, value in self.starts.peaks.items():
+            if name in self.shooting.names:
+                values = np.broadcast_to(evaluate(value, inputs), inputs[name].shape)[:-1]
+                inputs[name] = np.append(self.problem.initial[names.index(name)], np.maximum.accumulate(values))
         plan = np.array([inputs[name] for name in names])
         return joined(plan[: self.problem.state_count], plan[self.problem.state_count :, :-1])
 
@@ -114,7 +106,7 @@ class Descent:
             return
         shooting, scales = self.shooting, solution.scales
         task = shooting.with_kinks(solution, scales.radius, TUNING.clearance, sides=True)
-        effort = _attainable(LAST, task, scales.radius)
+        effort = _attainable(LAST, shooting, task, scales.radius)
         bound = np.where(solution.bound_prices > 0, task.upper, task.lower)
         presses = 10 * np.abs(bound - task.point) < np.abs(solution.bound_prices) * scales.radius[:, None]
         presses &= (np.abs(bound - task.point) < 1e-4 * scales.radius[:, None]) & (task.lower < task.upper)

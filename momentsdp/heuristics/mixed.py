@@ -21,6 +21,8 @@ MOST_NUMBERS = 4_000_000
 PATIENCE = 60
 # As a share of the cost's slope: a rough solve cannot tell merits apart that are closer.
 LEAST_GAIN = 1e-4
+# How far a failed change drops in the rankings, and how much of that is left after a gain.
+BLAME, FORGIVENESS = 30.0, 0.9
 ROUNDING = 1e-9
 
 
@@ -85,28 +87,58 @@ class MixedSearch:
         """After each solve: the solution if it is a gain, else None. It ends at a local minimum."""
         descent, decisions = self.descent, self.decisions
         most = int(np.clip(MOST_NUMBERS // descent.starts.simulator.numbers_per_plan, 8, MOST_NEIGHBOURS))
+        # For raising and for lowering each decision at each stage: its share in the failures so far.
+        blame = np.zeros((2, *decisions.is_open.shape))
         while True:
             plan = descent.plan_of(current)
-            own = decisions.picks(plan[self.problem.state_count :, :-1])
-            picks = neighbours(decisions, own, most, random)
-            if picks.shape[2] == 0:
-                return
+            own = decisions.picks(plan[self.problem.state_count :, :-1])[..., None]
+            picks = np.concatenate([own, neighbours(decisions, own[..., 0], most, random)], axis=2)
             plans = self._plans(picks, plan)
-            promise = np.broadcast_to(descent.shooting.lagrangian(current, descent.data(plans)), picks.shape[2:])
-            # First order misjudges large changes, so every other place goes to a plan that switches seldom.
-            switches = (picks[:, 1:] != picks[:, :-1]).sum(axis=(0, 1)) + (picks != own[..., None]).mean(axis=(0, 1))
-            order = np.column_stack([np.argsort(one, kind="stable") for one in (promise, switches)]).ravel()
-            allowed, failures = self._are_allowed(plans), 0
-            for at in order[allowed[order]]:
-                if (key := hash(picks[..., at].tobytes())) in self._tried:
+            promise, broken = descent.shooting.lagrangian(current, descent.data(plans))
+            moves = np.array([picks > own, picks < own])
+            sizes = moves.sum(axis=(0, 1, 2))
+            switches = (picks[:, 1:] != picks[:, :-1]).sum(axis=(0, 1))
+            is_open = self._are_allowed(plans) & (sizes > 0)
+            if picks.shape[2] > 1 and (joint := _all_sure_gains(picks, promise, broken, is_open)) is not None:
+                found = self.solve(joint, plan)
+                if found and found.merit < current.merit - LEAST_GAIN * found.scales.cost:
+                    yield (current := found)
                     continue
-                self._tried.add(key)
+            # First order misjudges large changes, so the turns go round three ways of ranking.
+            gains = np.where(promise < promise[0], broken / np.maximum(promise[0] - promise, 1e-300), np.inf)
+            ranks = [
+                np.argsort(np.lexsort(keys)) for keys in ((promise, gains), (promise,), (promise, sizes + 3 * switches))
+            ]
+            for failures in range(PATIENCE + 1):
+                doubt = (ranks[failures % 3] + 1) * (1 + BLAME * np.tensordot(blame, moves, 3))
+                while (
+                    is_open.any()
+                    and hash(picks[..., (at := int(np.where(is_open, doubt, np.inf).argmin()))].tobytes())
+                    in self._tried
+                ):
+                    is_open[at] = False
+                if not is_open.any() or failures == PATIENCE:
+                    return
+                self._tried.add(hash(picks[..., at].tobytes()))
                 found = self._solve(plans[..., at])
                 if found.merit < current.merit - LEAST_GAIN * found.scales.cost:
+                    blame *= FORGIVENESS
                     yield (current := found)
                     break
+                blame += moves[..., at] / sizes[at]
                 yield None
-                if (failures := failures + 1) > PATIENCE:
-                    return
-            else:
-                return
+
+
+def _all_sure_gains(picks: Ints, promise: Floats, broken: Floats, is_open: Flags) -> Ints | None:
+    """The first plan with every change that gains as the continuous controls stand, if there are several apart."""
+    joint, is_taken, count = picks[..., 0].copy(), np.zeros(picks.shape[1], bool), 0
+    for at in np.argsort(promise, kind="stable"):
+        stages = (picks[..., at] != picks[..., 0]).any(axis=0)
+        if (
+            is_open[at]
+            and promise[at] < promise[0]
+            and broken[at] <= broken[0] + LEAST_GAIN
+            and not (stages & is_taken).any()
+        ):
+            joint[:, stages], is_taken, count = picks[:, stages, at], is_taken | stages, count + 1
+    return joint if count > 1 else None

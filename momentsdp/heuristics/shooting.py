@@ -10,19 +10,20 @@ which show a search the way out; a strict solve holds them at zero.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from momentsdp.arithmetic.casadi_rules import casadi_rules
 from momentsdp.arithmetic.kernel import Kernel
-from momentsdp.arithmetic.nodes import Node, rebuilt, variable, walk
+from momentsdp.arithmetic.nodes import Node, number, rebuilt, variable, walk
 from momentsdp.arithmetic.program import Program
 from momentsdp.arrays import Floats, Ints
 from momentsdp.backends.ipopt import Effort, Element, SparseProgram, in_casadi
 from momentsdp.errors import TooLargeError
 from momentsdp.heuristics.rollout import stacked
-from momentsdp.heuristics.smoothing import Part, smoothed
+from momentsdp.heuristics.smoothing import Part, recentred, smoothed
 from momentsdp.model.statement import HELPER_MARK
 from momentsdp.resources import Clock
 
@@ -72,10 +73,15 @@ class Solution(Task):
 class _Piece:
     """The stage or the end. What holds no unknown is worked out in NumPy, and reaches CasADi as data."""
 
-    def __init__(self, part: Part, names: Sequence[str], stages: Ints, label: str) -> None:
+    def __init__(self, part: Part, names: Sequence[str], origin: Floats, stages: Ints, label: str) -> None:
         self.names, self.stages = names, stages
         self.true_values = Kernel(part.outputs)
         self.part, self.kinks = smoothed(part, names, label)
+        self.origin = origin
+        if origins := {
+            name: number(Fraction(value)) for name, value in zip(names, origin.tolist(), strict=False) if value
+        }:
+            self.part = recentred(self.part, origins, names)
         self.arguments = Kernel([kink.argument for kink in self.kinks])
         self.links, self.equalities = len(part.next), len(part.next) + len(part.equalities)
         self.constraints = self.equalities + len(part.inequalities)
@@ -138,20 +144,32 @@ class _Piece:
     def data(self, task: Task, radius: Floats, rows: Floats, cost: float) -> Floats:
         shared = np.concatenate([radius[: len(self.names)], radius[: self.links], 1 / rows, [1 / cost]])
         given = np.nan_to_num(self.evaluate(self.given, task.point, task.data), posinf=1e30, neginf=-1e30)
-        return np.vstack([self.window(task.point), np.repeat(shared[:, None], len(self.stages), axis=1), given])
+        return np.vstack(
+            [
+                self.window(task.point - self.origin[:, None]),
+                np.repeat(shared[:, None], len(self.stages), axis=1),
+                given,
+            ]
+        )
 
 
 class Shooting:
-    """`names` are the unknowns: first the states, in the order of `stage.next`, then the controls."""
+    """`names` are the unknowns: first the states, in the order of `stage.next`, then the controls.
 
-    def __init__(self, names: Sequence[str], stage: Part, end: Part, horizon: int, clock: Clock) -> None:
+    Inside the solver a state is measured from its `origin`, which is 0 unless it lies far from there.
+    """
+
+    def __init__(
+        self, names: Sequence[str], origin: Floats, stage: Part, end: Part, horizon: int, clock: Clock
+    ) -> None:
         self.names, self.state_count, self.horizon, self.clock = names, len(stage.next), horizon, clock
         if len(walk([*stage.outputs, *end.outputs])) > MOST_OPERATIONS:
             raise TooLargeError("the stage has too many operations for Ipopt")
         self.pieces = (
-            _Piece(stage, names, np.arange(horizon), "stage"),
-            _Piece(end, names[: self.state_count], np.array([horizon]), "end"),
+            _Piece(stage, names, origin, np.arange(horizon), "stage"),
+            _Piece(end, names[: self.state_count], origin, np.array([horizon]), "end"),
         )
+        self.origin = origin
         self.has_kinks = any(piece.kinks for piece in self.pieces)
         self._size = len(names) * (horizon + 1)
         places, size, elements = np.arange(self._size).reshape(horizon + 1, -1).T, self._size, []
@@ -182,7 +200,7 @@ class Shooting:
 
     def scales(self, task: Task, radius: Floats) -> Scales:
         slopes = [self._steepest(replace(task, point=one), radius) for one in (task.point, _nudged(task, radius))]
-        rows = [np.maximum(*(one[0][number] for one in slopes)).max(axis=1) for number in range(2)]
+        rows = [np.maximum(*(one[0][which] for one in slopes)).max(axis=1) for which in range(2)]
         for piece, sizes in zip(self.pieces, rows, strict=True):
             sizes[: piece.links] = radius[: piece.links]
         return Scales(radius, tuple(np.where(one > 0, one, 1.0) for one in rows), max(one[1] for one in slopes) or 1.0)
@@ -190,8 +208,8 @@ class Shooting:
     def _steepest(self, task: Task, radius: Floats) -> tuple[list[Floats], float]:
         """The largest slope of each row at each stage, and of the cost, along the unknowns that are free."""
         rows, cost = [], 0.0
-        for number, piece in enumerate(self.pieces):
-            gradient, jacobian = self.program.slopes(number, piece.data(task, radius, np.ones(piece.row_count), 1.0))
+        for which, piece in enumerate(self.pieces):
+            gradient, jacobian = self.program.slopes(which, piece.data(task, radius, np.ones(piece.row_count), 1.0))
             is_free = np.pad(piece.window(task.lower < task.upper), ((0, piece.slacks), (0, 0)))
             rows.append(np.zeros((piece.row_count, len(piece.stages))))
             np.maximum.at(rows[-1], jacobian.rows, _sizes(jacobian.values) * is_free[jacobian.columns])
@@ -226,8 +244,8 @@ class Shooting:
     def _judged(self, task: Task, scales: Scales) -> tuple[float, float, float]:
         """The true cost, the same with the penalty, and the largest miss of a constraint or of the dynamics."""
         cost, missed, worst = 0.0, 0.0, 0.0
-        for number, (piece, data) in enumerate(zip(self.pieces, self.element_data(task, scales), strict=True)):
-            rows = self.program.values(number, data)[1][: piece.constraints]
+        for which, (piece, data) in enumerate(zip(self.pieces, self.element_data(task, scales), strict=True)):
+            rows = self.program.values(which, data)[1][: piece.constraints]
             misses = np.vstack([np.abs(rows[: piece.equalities]), np.maximum(-rows[piece.equalities :], 0)])
             with np.errstate(all="ignore"):
                 cost += float(piece.evaluate(piece.true_values, task.point, task.data)[0].sum())
@@ -243,25 +261,29 @@ class Shooting:
             self._steepest(replace(task, point=one), radius)[0]
             for one in ((task.point, _nudged(task, radius)) if strict else ())
         ]
-        for number, piece in enumerate(self.pieces):
-            upper[number][piece.equalities :] = np.inf
+        for which, piece in enumerate(self.pieces):
+            upper[which][piece.equalities :] = np.inf
             for row, kink in enumerate(piece.kinks, piece.constraints):
-                lower[number][row, task.data[kink.side][piece.stages] == 0] = -1.0
+                lower[which][row, task.data[kink.side][piece.stages] == 0] = -1.0
             if strict:
-                is_idle = slopes[0][number] + slopes[1][number] == 0
-                lower[number][is_idle], upper[number][is_idle] = -np.inf, np.inf
+                is_idle = slopes[0][which] + slopes[1][which] == 0
+                lower[which][is_idle], upper[which][is_idle] = -np.inf, np.inf
         return lower, upper
 
-    def lagrangian(self, solution: Solution, data: Data) -> Floats:
-        """At the solution's point and multipliers, for data that are (N + 1, alternatives); up to a constant."""
-        total: Any = 0.0
+    def lagrangian(self, solution: Solution, data: Data) -> tuple[Floats, Floats]:
+        """At the solution's point and multipliers, for data that are (N + 1, alternatives); and their scaled misses."""
+        total, missed = np.zeros((2, max(one.shape[1] for one in data.values())))
         for piece, prices, sizes in zip(self.pieces, solution.prices, solution.scales.rows, strict=True):
             with np.errstate(all="ignore"):
                 cost, *rows = piece.true_values(piece.inputs(solution.point[..., None], data))
-                weights = prices / sizes[:, None] * solution.scales.cost
-                terms = sum((weight[:, None] * row for weight, row in zip(weights, rows, strict=False)), cost)
-                total = total + (terms + np.zeros((len(piece.stages), 1))).sum(axis=0)
-        return np.where(np.isnan(total), np.inf, total)
+                blank = np.zeros((len(piece.stages), 1))
+                total += (cost + blank).sum(axis=0)
+                for which, row in enumerate(rows):
+                    scaled = row / sizes[which] + blank
+                    total += solution.scales.cost * prices[which] @ scaled
+                    if which >= piece.links:
+                        missed += (np.abs(scaled) if which < piece.equalities else np.maximum(-scaled, 0)).sum(axis=0)
+        return np.nan_to_num(total, nan=1e300), np.nan_to_num(missed, nan=1e300)
 
 
 def _sizes(values: Floats) -> Floats:

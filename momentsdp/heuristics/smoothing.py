@@ -5,11 +5,12 @@ width e. With s = 0, |d| is rounded off to sqrt(d^2 + e^2). With s = 1 or -1 it 
 one smooth piece of the true model, whose minimum may lie exactly on the kink.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
-from momentsdp.arithmetic.nodes import Node, call, maximum, rebuilt, variable, walk, where
+from momentsdp.arithmetic.nodes import ZERO, Node, add, call, maximum, number, rebuilt, variable, walk, where
 from momentsdp.model.statement import HELPER_MARK
 
 KINKS, JUMPS = ("abs", "min", "max"), ("is_positive", "is_nonnegative", "sign")
@@ -86,3 +87,33 @@ def _pieces(op: str, args: Sequence[Node], kink: Kink) -> tuple[Node, Node]:
     size = where(is_open, call("sqrt", argument**2 + width**2), side * argument)
     value = size if op == "abs" else args[1] + (argument + (size if op == "max" else -size)) / 2
     return value, side * argument
+
+
+def recentred(part: Part, origins: Mapping[str, Node], states: Sequence[str]) -> Part:
+    """With these states, and their next values, measured from a constant.
+
+    The constants are gathered exactly through sums and constant factors, so (x + step) - 1e9 loses no digits.
+    """
+    split: dict[Node, tuple[Node, Node]] = {}
+
+    def whole(node: Node) -> Node:
+        return add(*split[node])
+
+    for node in walk(part.outputs):
+        op, args = node.op, node.args
+        if origins.keys().isdisjoint(node.names):
+            split[node] = (node, ZERO) if node.names or node.exact is None else (ZERO, number(node.exact))
+        elif op == "input":
+            split[node] = node, origins[node.payload]
+        elif op in ("add", "neg"):
+            split[node] = rebuilt(node, [split[one][0] for one in args]), rebuilt(node, [split[one][1] for one in args])
+        elif op in ("mul", "div") and (args[1].exact is not None or (op == "mul" and args[0].exact is not None)):
+            rest, constant = (
+                [whole(one) if one.exact is not None else split[one][at] for one in args] for at in (0, 1)
+            )
+            split[node] = rebuilt(node, rest), rebuilt(node, constant)
+        else:
+            split[node] = rebuilt(node, [whole(one) for one in args]), ZERO
+    less = [ZERO, *(origins.get(name, ZERO) for name in states[: len(part.next)])]
+    outputs = zip_longest(part.outputs, less, fillvalue=ZERO)
+    return part.with_outputs([split[node][0] + (split[node][1] - origin) for node, origin in outputs])

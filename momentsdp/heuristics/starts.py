@@ -1,10 +1,12 @@
 """Where a local solver may start, and how far each variable can be expected to move."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from momentsdp.arrays import Floats
+from momentsdp.heuristics.peaks import peaks_of
 from momentsdp.heuristics.rollout import Simulator
 from momentsdp.model.scope import start_name
 from momentsdp.model.statement import FiniteSets
@@ -12,6 +14,8 @@ from momentsdp.relaxations.scaling import is_point
 from momentsdp.stages.problem import Box, Problem, stages_by_set
 
 SAMPLES = 8
+# In radii from zero: a state loses digits that the replay would miss.
+FAR = 1e3
 # In radii: where a state has set off, and where it has run away.
 RUNAWAY = (2.0, 1e3)
 # A long chain of variables has a local minimum for every flaw in it, and only an even start has none.
@@ -33,6 +37,9 @@ class Starts:
         for control in problem.stated.starts.values():
             self.lower[problem.column_of[control], 1:] = self.upper[problem.column_of[control], 1:] = 0.0
         self.lower[: problem.state_count, 0] = self.upper[: problem.state_count, 0] = problem.initial
+        self.peaks = peaks_of(problem)
+        self._peak_columns = [problem.column_of[name] for name in self.peaks]
+        self.lower[self._peak_columns], self.upper[self._peak_columns] = -np.inf, np.inf
         self.is_free = (self.lower < self.upper)[problem.state_count :, :-1]
         self.is_real = self.is_free & ~problem.finite[problem.state_count :, None]
         self.low, self.high = self._likely_controls()
@@ -91,6 +98,19 @@ class Starts:
             last = int(np.argmax(away > RUNAWAY[0]))
             plan[moving, last + 1 :] = plan[moving, last, None]
         return plan
+
+    def levelled(self, plan: Floats) -> Floats:
+        """With each running maximum at its last value throughout."""
+        plan = plan.copy()
+        plan[self._peak_columns] = plan[self._peak_columns, -1:]
+        return plan
+
+    def origin(self, names: Sequence[str]) -> Floats:
+        """For each name: the initial value of a continuous state that is far from zero for how it moves, else 0."""
+        problem, count = self.problem, self.problem.state_count
+        is_far = (np.abs(problem.initial) > FAR * self.radius[:count]) & ~problem.finite[:count]
+        origins = dict(zip(problem.names, problem.initial * is_far, strict=False))
+        return np.array([origins.get(name, 0.0) for name in names])
 
     @cached_property
     def radius(self) -> Floats:

@@ -20,7 +20,8 @@ from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.backends.ipopt import Effort
 from momentsdp.errors import TooLargeError
 from momentsdp.heuristics.decisions import Decisions, Members, members_of
-from momentsdp.heuristics.descent import descend, part_of
+from momentsdp.heuristics.descent import descend
+from momentsdp.heuristics.peaks import parts_of
 from momentsdp.heuristics.shooting import Shooting, Solution, Task
 from momentsdp.heuristics.smoothing import KINKS, Part
 from momentsdp.heuristics.starts import Starts
@@ -115,15 +116,19 @@ class Weights:
         self.is_real = np.array([name in problem.column_of for name in names])
         self.data = problem.data(np.arange(problem.horizon + 1))
         self.lower, self.upper, self.radius = self._ranges(len(names))
-        self.shooting = Shooting(names, *self._parts(counters), problem.horizon, starts.simulator.clock)
+        self.shooting = Shooting(
+            names, starts.origin(names), *self._parts(counters), problem.horizon, starts.simulator.clock
+        )
 
     def _parts(self, counters: set[str]) -> tuple[Part, Part]:
         problem, following, rows = self.problem, list[Node](), list[Node]()
-        for state in (one for one in problem.states if one.name not in counters):
+        states = [one for one in problem.states if one.name not in counters]
+        stage, end = parts_of(problem, states, self.starts.peaks, lambda expr: counters.isdisjoint(expr.names))
+        for state, target in zip(states, stage.next, strict=True):
             if (weighted := self._weighted.get(state.name)) is None:
-                following.append(state.next.expr)
+                following.append(target)
                 continue
-            values, target = weighted.members.values[:, 0].tolist(), state.next.expr
+            values = weighted.members.values[:, 0].tolist()
             following += [_share_of(target, values, member, state.angle) for member in range(1, len(values))]
             column = problem.column_of[state.name]
             if not state.angle and target.op != "input" and len(values) > 1:
@@ -133,14 +138,7 @@ class Weights:
         for weighted in self._weighted.values():
             if not weighted.is_state and len(weighted.names) > 1:
                 rows.append(weighted.weights[0])
-        stage, end = (
-            part_of(cost.expr, nexts, [one for one in constraints if counters.isdisjoint(one.expr.names)])
-            for (cost, constraints), nexts in (
-                (problem.cost_and_constraints(False), following),
-                (problem.cost_and_constraints(True), []),
-            )
-        )
-        stage = stage.with_outputs([*stage.outputs, *rows])
+        stage = Part(stage.cost, following, stage.equalities, [*stage.inequalities, *rows])
         continuous = frozenset(one.name for one in self.variables if one.name not in self._weighted)
         stage, end = (
             one.with_outputs(_averaged(one.outputs, [*self._weighted.values()], continuous)) for one in (stage, end)

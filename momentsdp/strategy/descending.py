@@ -8,7 +8,7 @@ import numpy as np
 from momentsdp.heuristics.descent import NEAR, Descent
 from momentsdp.heuristics.rollout import joined
 from momentsdp.strategy.candidates import LocalSolver, local_solver
-from momentsdp.strategy.pacing import IDLE, loading_seconds, paced
+from momentsdp.strategy.pacing import IDLE, is_easy, loading_seconds, paced
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import Step, Work
 
@@ -24,7 +24,7 @@ def _work(run: Run) -> Work:
         yield from paced(run, search.pieces(), search.has_news)
 
 
-STEP = Step("ipopt", _work, lambda run: 3.0 if run.problem.most_choices == 1 else 1.0)
+STEP = Step("ipopt", _work, lambda run: 3.0 if run.problem.most_choices == 1 and not is_easy(run.problem) else 1.0)
 
 
 class _Multistart:

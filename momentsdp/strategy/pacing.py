@@ -20,8 +20,8 @@ class _Tuning:
     shortest_piece: float = 0.05  # shorter ones are run together, to keep the log short
     least_charge: float = 0.002  # for a search that has nothing to do yet
     loading: float = 0.1  # what loading CasADi is taken to cost
-    needless_loading: float = 3.0  # the same, where other steps are likely to settle the model at once
-    few_decisions: int = 100  # for a quadratic model to count as such
+    needless_loading: float = 2.0  # the same, for an easy model
+    few_decisions: int = 100  # for a quadratic model to count as easy
 
 
 TUNING = _Tuning()
@@ -35,16 +35,20 @@ def _decisions(problem: Problem) -> int:
     return problem.horizon * (len(problem.controls) - len(problem.stated.starts)) + len(problem.stated.starts)
 
 
-def loading_seconds(problem: Problem) -> float:
-    """What a step that needs CasADi predicts for its first piece."""
+def is_easy(problem: Problem) -> bool:
+    """Whether the sweeps, HiGHS or a relaxation are likely to settle it before CasADi could help."""
     if problem.has_finite_controls_only:
-        return TUNING.needless_loading if problem.most_choices <= FEW_CHOICES else TUNING.loading
+        return problem.most_choices <= FEW_CHOICES
     unknowns = Unknowns(frozenset(problem.names))
-    is_easy = _decisions(problem) <= TUNING.few_decisions and all(
+    return _decisions(problem) <= TUNING.few_decisions and all(
         is_polynomial(one.expr, unknowns) and degree(one.expr, unknowns) <= 2
         for one in (*problem.formulas, *(state.next for state in problem.states))
     )
-    return TUNING.needless_loading if is_easy else TUNING.loading
+
+
+def loading_seconds(problem: Problem) -> float:
+    """What a step that needs CasADi predicts for its first piece."""
+    return TUNING.needless_loading if is_easy(problem) else TUNING.loading
 
 
 def paced(run: Run, pieces: Iterator[bool | None], has_news: Callable[[], bool]) -> Work:

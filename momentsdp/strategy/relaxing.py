@@ -23,7 +23,7 @@ from momentsdp.heuristics.tabu import Judge, tabu_search
 from momentsdp.heuristics.weights import Weights
 from momentsdp.stages.replay import Trajectory
 from momentsdp.strategy.candidates import local_solver
-from momentsdp.strategy.pacing import FEW_CHOICES, by_turns, loading_seconds, paced
+from momentsdp.strategy.pacing import FEW_CHOICES, by_turns, is_easy, loading_seconds, paced
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import Step, Work
 
@@ -64,11 +64,7 @@ def _work(run: Run) -> Work:
     yield from paced(run, search.pieces(), lambda: False)
 
 
-def _share(run: Run) -> float:
-    return 1.0 if run.problem.has_finite_controls_only and run.problem.most_choices <= FEW_CHOICES else 5.0
-
-
-STEP = Step("weights", _work, _share)
+STEP = Step("weights", _work, lambda run: 1.0 if is_easy(run.problem) else 5.0)
 
 
 def round_once(run: Run) -> None:
@@ -110,7 +106,7 @@ class _Relaxing:
             (self._around_best(), lambda: 0.3),
         ]
         yield from by_turns(
-            self.run.clock, searches + ([(self._flips(self.search), lambda: 2.0)] if self.search else [])
+            self.run.clock, searches + ([(self._flips(self.search), lambda: 4.0)] if self.search else [])
         )
 
     def _restarts(self, most: int | None = None) -> Iterator[None]:
