@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from momentsdp.algebra.affine import linear_terms
+from momentsdp.arithmetic.exact import rounded
 from momentsdp.arithmetic.floats import evaluate
-from momentsdp.arithmetic.nodes import ONE, ZERO
+from momentsdp.arithmetic.nodes import ONE, ZERO, Node, walk
 from momentsdp.resources import Clock, TimeUp
 from momentsdp.search.choices import can_list
 from momentsdp.stages.envelope import NoPlan, reach_of
@@ -18,6 +19,8 @@ from momentsdp.stages.problem import PROBES, Box, Problem
 LENIENCE = 10
 # A cost below this share of the unit is zero as far as a local solver can tell.
 ZERO_COST = 1e-7
+# At the default gap, this share of the cost asks for twelve digits.
+RESOLUTION = 1e-6
 
 
 class Yardstick:
@@ -43,7 +46,7 @@ class Yardstick:
         for cost, stages in self._costs:
             part = linear_terms([cost], self.problem.names)[0].get(ONE, ZERO)
             total += np.broadcast_to(evaluate(part, self.problem.data(stages)), stages.shape).sum()
-        return total if math.isfinite(total) else 0.0
+        return float(total) if math.isfinite(total) else 0.0
 
     @cached_property
     def lowest(self) -> float:
@@ -52,30 +55,47 @@ class Yardstick:
         return float(sum(np.broadcast_to(low, stages.shape).sum() for low, stages in lows))
 
     @cached_property
-    def unit(self) -> float:
-        """How much the smallest term of the costs varies, over the variables' reach or usual sizes; at most 1."""
-        problem, box, least = self.problem, self._box, 1.0
+    def _least_term(self) -> float:
+        """How much the smallest term of the costs varies, over the variables' reach or usual sizes.
+
+        A wide range inflates that, so it is held to the term's constant factor or to 1. An open range has no usual size
+        to trust, and there the factor alone counts.
+        """
+        problem, box, least = self.problem, self._box, math.inf
         reach = np.where(box.upper - box.lower <= 2 * problem.extreme[:, None], np.inf, problem.extreme[:, None])
         usual = Box(*(np.clip(end, box.lower, box.upper) for end in (-reach, reach)))
+        is_open = np.isinf(box.upper - box.lower).any(axis=1) & ~problem.angle
+        open_names = {name for name, flag in zip(problem.names, is_open, strict=True) if flag}
         for cost, stages in self._costs:
             terms = [
                 factor * atom for atom, factor in linear_terms([cost], problem.names)[0].items() if atom is not ONE
             ]
             probed = stages[np.linspace(0, len(stages) - 1, PROBES).astype(int)]
-            for low, high in problem.boxes(usual, probed).ranges_of(terms):
+            for term, (low, high) in zip(terms, problem.boxes(usual, probed).ranges_of(terms), strict=True):
                 span = np.max((high - low) * (high - low > 1e-14 * np.abs(high)))  # a fixed term has only its rounding
-                least = min(least, span) if span > 1e-100 else least
-        return float(least)
+                cap = max(_factor(term), 1.0 if open_names.isdisjoint(term.names) else 1e-100)
+                least = min(least, span, cap) if span > 1e-100 else least
+        return float(least) if least < math.inf else 1.0
+
+    @property
+    def unit(self) -> float:
+        return min(self._least_term, 1.0)
 
     def rough_size(self, cost: float, bound: float) -> float:
         """At least `size`, and found without a pass over the horizon."""
         size = min(abs(cost), LENIENCE * abs(cost - self.constant))
-        return max(size, self.unit) if self._is_zero(cost, bound, size) else size
+        return self._resolvable(max(size, self.unit) if self._is_zero(cost, bound, size) else size, cost)
 
     def size(self, cost: float, bound: float) -> float:
         """What the gap between the two must be small against."""
         size, above = self.rough_size(cost, bound), LENIENCE * (cost - self.lowest)
-        return size if size <= above else min(size, max(above, self.unit))
+        return size if size <= above else self._resolvable(min(size, max(above, self.unit)), cost)
+
+    def _resolvable(self, size: float, cost: float) -> float:
+        """Where large terms happen to cancel at the optimum, no bound can be as close as what is left of them."""
+        if size >= RESOLUTION * abs(cost) or can_list(self.problem):
+            return size
+        return max(size, min(RESOLUTION * abs(cost), self._least_term))
 
     def allows(self, cost: float, bound: float, gap: float) -> bool:
         return cost <= bound or all(cost - bound <= gap * size(cost, bound) for size in (self.rough_size, self.size))
@@ -92,3 +112,18 @@ class Yardstick:
         """A relative gap means nothing there. A search needs no floor, and neither does a bound that clears zero."""
         clears_zero = bound > (0 if size == abs(cost) else self.constant)
         return size <= ZERO_COST and not can_list(self.problem) and not clears_zero and size <= ZERO_COST * self.unit
+
+
+def _factor(term: Node) -> float:
+    """The size of the product of a term's constant factors."""
+    sizes: dict[Node, np.float64] = {}
+    with np.errstate(all="ignore"):
+        for node in walk([term]):
+            parts = [sizes[one] for one in node.args] if node.names else []
+            if not node.names:
+                sizes[node] = np.abs(np.float64(rounded(node)[0]))
+            elif node.op in ("mul", "div"):
+                sizes[node] = parts[0] * parts[1] if node.op == "mul" else parts[0] / parts[1]
+            else:
+                sizes[node] = parts[0] ** (node.payload or 1) if node.op in ("neg", "power") else np.float64(1)
+    return float(sizes[term]) if 0 < sizes[term] < np.inf else 1.0
