@@ -232,7 +232,7 @@ def result_of(run: Run) -> Result:
         plans = [named_plan(problem, plan) for plan in tied]
         exact = run.tie_count is not None or status == Status.INFEASIBLE
         count = run.tie_count or len(tied)
-    notes = list(run.notes)
+    notes = [note for note in run.notes if not (note in run.excuses and run.is_closed)]
     if best and best.needs_feedback:
         notes.append(
             "The system is unstable, so the plan needs feedback: its controls alone drift away from its states."

@@ -9,6 +9,7 @@ from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from momentsdp.algebra.expansion import NoExpansion, expand
 from momentsdp.arithmetic import exact
+from momentsdp.arithmetic.nodes import walk
 from momentsdp.arithmetic.numbers import Numbers
 from momentsdp.arrays import Floats
 from momentsdp.model.statement import FiniteSets, Interval
@@ -18,6 +19,8 @@ from momentsdp.stages.replay import Trajectory
 
 MOST_AXES = 50
 HIGHEST_DEGREE = 100
+# A control this many times larger than any number in the model has run off.
+RUN_OFF = 1e4
 
 
 class _Inconclusive(Exception):
@@ -34,6 +37,17 @@ def is_unbounded(problem: Problem, plan: Trajectory, hint: Floats, clock: Clock)
         except (_Inconclusive, NoExpansion):
             continue
     return False
+
+
+def has_run_off(problem: Problem, plan: Trajectory) -> bool:
+    """Whether a control has gone far out where it has no bound: a sign, though no proof, that there is no optimum."""
+    box, controls = problem.declared_box(), slice(problem.state_count, None)
+    is_open = np.isinf(np.where(plan.controls > 0, box.upper[controls, :-1], box.lower[controls, :-1]))
+    sizes = np.abs(plan.controls * is_open) / np.maximum(problem.typical, 1)[controls, None]
+    formulas = [one.expr for one in (*problem.formulas, *(state.next for state in problem.states))]
+    numbers = [exact.rounded(node)[0] for node in walk(formulas) if not node.names]
+    numbers += [*problem.initial, *(np.fmax.reduce(np.abs(one.floats)) for one in problem.stated.series.values())]
+    return bool(sizes[~problem.angle[controls]].max(initial=0) > RUN_OFF * np.fmax.reduce(np.abs([1.0, *numbers])))
 
 
 def _directions(problem: Problem, hint: Floats) -> Iterator[Floats]:

@@ -6,13 +6,13 @@ are split, each part with its own relaxation.
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import nullcontext, suppress
 from itertools import count, islice
 
 import numpy as np
 
-from momentsdp.errors import TooLargeError
+from momentsdp.errors import ModelError, TooLargeError
 from momentsdp.relaxations.base import Moments, Relaxation
 from momentsdp.relaxations.joint.layout import lowest_order
 from momentsdp.relaxations.joint.split import Split
@@ -21,7 +21,7 @@ from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 from momentsdp.relaxations.scaling import is_well_bounded
 from momentsdp.search.choices import can_list
 from momentsdp.search.rays import is_unbounded
-from momentsdp.stages.envelope import NoPlan, find_envelope, has_unbounded_control, reach_of
+from momentsdp.stages.envelope import NoPlan, find_envelope, reach_of
 from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Box
 from momentsdp.status import Status
@@ -29,18 +29,20 @@ from momentsdp.strategy.candidates import PlanFinder
 from momentsdp.strategy.choice import uses_marginal
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.sparsity import takes_over
-from momentsdp.strategy.step import Step, Work
+from momentsdp.strategy.step import WAIT, Step, Work
 from momentsdp.strategy.subdivision import Subdivider
 
 EXTRA_ORDERS = 3
-# Predicted seconds: the most for a higher order at the root, and for the order used at every node.
+# Predicted seconds: the most for the lowest order at the root, for a higher one, and for the order at every node.
+LONGEST_ROOT = 600
 ROOT_SECONDS = 10
 NODE_SECONDS = 0.1
 ROOT_SUGGESTIONS = 12
 # With more continuous unknowns than this, a local solve is too dear to try many starts.
 FEW_CONTROLS = 30
-RUN_OFF = 1e4
 MOST_OPEN_NODES = 100_000
+
+NO_BOUND = "No bound was certified while a continuous variable is unbounded; give each a min and a max."
 
 
 def _work(run: Run) -> Work:
@@ -52,7 +54,7 @@ def _work(run: Run) -> Work:
     yield from _Brancher(run).work()
 
 
-STEP = Step("moments", _work)
+STEP = Step("moments", _work, lambda run: 2.0)
 
 
 class _Brancher:
@@ -62,13 +64,11 @@ class _Brancher:
             self.box = reach_of(run.problem, run.clock).box
         self.finder = PlanFinder(run, self.box)
         self.random = np.random.default_rng(0)
-        self._root_statuses: set[Status] = set()
         self.node_order: int | None = None
         self.use_marginal = uses_marginal(self.problem, self.options)
 
     def work(self) -> Work:
         run = self.run
-        run.may_be_unbounded = has_unbounded_control(self.problem, self.box)
         self._narrowed()
         self.finder.search_grid()
         if run.given:
@@ -78,7 +78,6 @@ class _Brancher:
             for relaxation in self._roots():
                 yield 0.0 if self.options.names_a_relaxation else relaxation.size.seconds
                 outcome = run.solve(relaxation)
-                self._root_statuses.add(outcome.status)
                 self._mine(relaxation, outcome, ROOT_SUGGESTIONS)
                 # Only the joint moments can show several minimisers as wholes.
                 if run.is_closed and not (run.best and self.options.all_plans and relaxation.kind == "marginal"):
@@ -87,13 +86,27 @@ class _Brancher:
         yield 0.0
         if run.best is None:
             self.finder.search_randomly(self.random)
-        box = self.box
-        with suppress(NoPlan):
-            box = self._narrowed()
-        if run.bound == -math.inf and not is_well_bounded(self.problem, box):
-            self._explain_missing_bound()
-        else:
+        box = yield from self._bounded_box()
+        if self.node_order is not None or self.use_marginal:
             yield from self._branch(box)
+
+    def _bounded_box(self) -> Generator[float, None, Box]:
+        """Wait until there is something to branch on: a bound from another step, or a plan that bounds the box."""
+        run, box = self.run, self.box
+        while True:
+            with suppress(NoPlan):
+                box = self._narrowed()
+            if run.bound > -math.inf or is_well_bounded(self.problem, box):
+                return box
+            if run.best is not None and run.first is not None:
+                hint = run.best.controls - run.first.controls
+                run.unbounded |= is_unbounded(self.problem, run.first, hint, self.clock)
+            run.note(NO_BOUND)
+            cost = run.cost
+            while run.cost == cost and run.bound == -math.inf and not run.unbounded:
+                yield WAIT
+            run.notes.remove(NO_BOUND)
+            yield NODE_SECONDS
 
     def _narrowed(self) -> Box:
         envelope = self.run.envelope()
@@ -113,13 +126,22 @@ class _Brancher:
         first = options.order or lowest_order(self.problem)
         for order in [first] if options.order else range(first, first + EXTRA_ORDERS + 1):
             bound = run.bound
-            relaxation = self._joint(self._narrowed(), order, ROOT_SECONDS)
+            is_optional = (order > first or self.use_marginal) and not options.order
+            try:
+                relaxation = self._joint(self._narrowed(), order, ROOT_SECONDS)
+            except (TooLargeError, ModelError) as error:
+                if not is_optional:
+                    run.excuse(f"The joint relaxation gives no bound: {error}")
+                return
             # Where finite variables are mixed, branching on them is usually cheaper than a dear order.
             allowed = ROOT_SECONDS / 10 if order > first and self.problem.finite.any() else ROOT_SECONDS
-            is_optional = (order > first or self.use_marginal) and not options.order
-            if relaxation is None or (is_optional and relaxation.size.seconds > allowed):
-                if relaxation is None and not is_optional:
-                    run.note("The joint relaxation is too large for memory, so it gives no bound.")
+            if is_optional and relaxation.size.seconds > allowed:
+                return
+            if relaxation.size.seconds > LONGEST_ROOT and not options.names_a_relaxation:
+                run.excuse(
+                    f"The joint relaxation gives no bound: it would take about {relaxation.size.seconds:.2g} s. "
+                    "--relaxation joint solves it all the same."
+                )
                 return
             yield relaxation
             paid = run.bound > -math.inf and not run.bound - bound <= 0.2 * (run.cost - bound)
@@ -129,16 +151,14 @@ class _Brancher:
             if order > first and not (paid or is_quick):
                 return
 
-    def _joint(self, box: Box, order: int, seconds: float) -> Relaxation | None:
-        """The tightest split that is predicted to take at most this long, or else the quickest."""
+    def _joint(self, box: Box, order: int, seconds: float) -> Relaxation:
+        """The tightest split that is predicted to take at most this long, or else the quickest. Raises if too large."""
         with self.clock.phase("compile"):
             split = Split(self.problem, box, self.clock)
-            if not self.options.order:
-                return next(iter(split.alternatives(order, seconds)), None)
-            try:
-                return split.relaxation(order)
-            except TooLargeError:
-                return None
+            found = [] if self.options.order else split.alternatives(order, seconds)
+            relaxation = found[0] if found else split.relaxation(order)
+            relaxation.require_room(solving=True)
+            return relaxation
 
     def _mine(self, relaxation: Relaxation, outcome: Outcome, most: int) -> None:
         """Turn a solution's moments into plans."""
@@ -151,17 +171,6 @@ class _Brancher:
                 self.finder.improve(controls)
                 if self.run.is_closed and not self.options.all_plans:
                     return
-
-    def _explain_missing_bound(self) -> None:
-        run, first = self.run, self.run.first
-        if run.best is not None and first is not None:
-            run.unbounded = is_unbounded(self.problem, first, run.best.controls - first.controls, self.clock)
-            # Relaxations that all have a finite optimum, and a plan that has not run off, speak for a bound.
-            sizes = self.problem.typical[self.problem.state_count :, None]
-            has_run_off = (np.abs(run.best.controls) > RUN_OFF * sizes).any()
-            run.may_be_unbounded &= bool(has_run_off or self._root_statuses != {Status.OPTIMAL})
-        if not run.unbounded:
-            run.note("No bound can be certified while a continuous variable is unbounded; give each a min and a max.")
 
     def _evaluate(self, box: Box) -> tuple[float, Box, Moments | None]:
         """A bound on the plans in a box that could beat the best so far, the box narrowed, and its moments."""
@@ -180,7 +189,7 @@ class _Brancher:
             outcome = solve_relaxation(relaxation, self.options.solver, self.clock, run.limits())
         except NoPlan:
             return math.inf, box, None
-        except TooLargeError:
+        except (TooLargeError, ModelError):
             return bound, box, None
         if outcome.status == Status.INFEASIBLE:
             return math.inf, box, None

@@ -16,6 +16,7 @@ from momentsdp.options import Options
 from momentsdp.relaxations.base import Relaxation
 from momentsdp.relaxations.outcome import Outcome, solve_relaxation
 from momentsdp.resources import Clock
+from momentsdp.search.rays import has_run_off
 from momentsdp.stages.envelope import Envelope, find_envelope, reach_of
 from momentsdp.stages.guides import BestOf, Guide
 from momentsdp.stages.problem import Box, Problem
@@ -66,9 +67,9 @@ class Run:
         self.tie_count: int | None = None
         self.doubt: Literal["none", "some", "only"] = "none"
         self.unbounded = False
-        self.may_be_unbounded = False
         self.notes: list[str] = []
         self.history: list[tuple[float, float, float]] = []
+        self.excuses: set[str] = set()
         self.activity = "starting"
         self._narrowed: Envelope | None = None
         self._narrowing_seconds = 0.0
@@ -121,6 +122,10 @@ class Run:
     @property
     def is_closed(self) -> bool:
         return self.unbounded or self.settles(self.bound)
+
+    @property
+    def may_be_unbounded(self) -> bool:
+        return self.best is not None and has_run_off(self.problem, self.best)
 
     @property
     def status(self) -> Status:
@@ -195,6 +200,12 @@ class Run:
         if text not in self.notes:
             self.notes.append(text)
 
+    def excuse(self, text: str) -> None:
+        """A note on why some method failed, which is dropped if another settles the run."""
+        self.note(text)
+        if not self.options.names_a_relaxation:
+            self.excuses.add(text)
+
     def announce(self, activity: str) -> None:
         self.activity = activity
         if self._listener:
@@ -239,4 +250,4 @@ class Run:
             if known is None or outcome.certified > known.bound:
                 self.add_guide("relaxation", outcome.guide, "relaxation")
         if outcome.status == Status.FAILED or (outcome.status == Status.INACCURATE and relaxation.form == "literal"):
-            self.note(outcome.message)
+            self.excuse(outcome.message)

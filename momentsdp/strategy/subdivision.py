@@ -7,11 +7,16 @@ import numpy as np
 from momentsdp.algebra.affine import linear_terms
 from momentsdp.model.statement import FiniteSets
 from momentsdp.relaxations.base import Moments
+from momentsdp.stages.members import wrap_angle
 from momentsdp.stages.problem import Box, Problem
 
+# As shares of a range: a smaller spread is the solver's noise, and a narrower part is not split.
 NOTICEABLE_SPREAD = 1e-3
 NARROWEST = 1e-9
+# Without a spread, the part around the mean reaches this many times less far than the whole is wide.
 ZOOM = 16
+# A little more than pi, so that the two halves of a circle cover it.
+HALF_TURN = 3.1416
 
 
 class Subdivider:
@@ -19,16 +24,19 @@ class Subdivider:
         self.problem = problem
         widths = root.upper - root.lower
         self.widths = np.where(np.isfinite(widths) & (widths > 0), widths, problem.typical[:, None])
+        self.turning = problem.angle & ~problem.finite & (np.arange(len(problem.names)) >= problem.state_count)
+        self.widths[self.turning] = 2 * HALF_TURN
         formulas = [*problem.formulas, *(state.next for state in problem.states)]
         sums = linear_terms([one.expr for one in formulas], problem.unknowns.reals | problem.unknowns.angles)
         curved = frozenset().union(*(atom.names for terms in sums for atom in terms if atom.op != "input"))
         # The relaxation is already exact in a variable that only enters linearly.
         self.curved = np.array([name in curved for name in problem.names]) & ~problem.finite & ~problem.angle
+        self.curved |= self.turning
 
     def split(self, box: Box, moments: Moments | None) -> list[Box]:
         """Parts that cover the box; none if it cannot be split."""
         finite, curved = self.problem.finite[:, None], self.curved[:, None]
-        size = np.minimum((box.upper - box.lower) / self.widths, 2)
+        size = np.minimum((box.upper - box.lower) / self.widths, np.where(self.turning[:, None], 1, 2))
         spread = np.zeros(size.shape) if moments is None else np.nan_to_num(moments.spreads) / self.widths
         spread = spread * (spread > NOTICEABLE_SPREAD * size) * (size > NARROWEST)
         size = size * (size > NARROWEST)
@@ -43,15 +51,18 @@ class Subdivider:
     def _cut(self, box: Box, column: int, stage: int, mean: float | None, is_spread: bool) -> list[Box]:
         low, high = box.lower[column, stage], box.upper[column, stage]
         owner = self.problem.owners[column]
-        width = min(
-            high - low, max(2 * self.widths[column, stage], *(2 * abs(end) for end in (low, high) if np.isfinite(end)))
-        )
+        sizes = [self.widths[column, stage], *(abs(end) for end in (low, high) if np.isfinite(end))]
+        width = min(high - low, 2 * max(sizes))
+        if self.turning[column] and mean is not None and np.isfinite(high - low):
+            mean = (low + high) / 2 + float(wrap_angle(np.array(mean - (low + high) / 2)))
         if mean is None or not np.isfinite(mean):
             mean, is_spread = (
-                (low + high) / 2 if np.isfinite(high - low) else np.clip(0, low + width, high - width),
+                (low + high) / 2 if np.isfinite(high - low) else float(np.clip(0, low + width, high - width)),
                 True,
             )
-        if isinstance(owner.domain, FiniteSets):
+        if self.turning[column] and np.isinf(high - low):
+            ranges = [(mean - HALF_TURN, mean), (mean, mean + HALF_TURN)]
+        elif isinstance(owner.domain, FiniteSets):
             members = np.unique(owner.domain.at(stage)[:, self.problem.columns_of(owner).index(column)])
             members = members[(members >= low) & (members <= high)]
             if len(members) < 2:

@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import brute
 
 import momentsdp as ms
+from momentsdp.strategy import branching, driver
 from tests.support import kinds
 from tests.support.helpers import example_document, model_from
 from tests.support.kinds import static
@@ -11,6 +12,11 @@ from tests.support.reference import Reference
 
 def solve(document, **options):
     return ms.solve(model_from(document), **options)
+
+
+@pytest.fixture
+def moments_alone(monkeypatch):
+    monkeypatch.setattr(driver, "STEPS", (branching.STEP,))
 
 
 def test_six_hump_camel_with_both_minimisers():
@@ -87,14 +93,14 @@ def test_switches_with_quantities_and_a_continuous_state():
     assert Reference(document).cost_of(result.plan, 1e-7) == pytest.approx(result.objective)
 
 
-def test_a_gap_that_stays_open_is_only_feasible(monkeypatch):
-    monkeypatch.setattr("momentsdp.strategy.branching.PATIENCE", 0)
+def test_a_gap_that_stays_open_is_only_feasible(monkeypatch, moments_alone):
+    monkeypatch.setattr("momentsdp.strategy.run.PATIENCE", 0)
     result = ms.solve(ms.load("three-variables"), order=1)
     assert (result.status, result.bound) == ("feasible", pytest.approx(-6, abs=0.7))
     assert result.gap == pytest.approx((result.objective - result.bound) / abs(result.objective))
 
 
-def test_branching_closes_the_gap_at_a_fixed_order():
+def test_branching_closes_the_gap_at_a_fixed_order(moments_alone):
     result = ms.solve(ms.load("three-variables"), order=1)
     assert (result.status, result.proof, result.objective) == ("optimal", "branching", pytest.approx(-4))
 
