@@ -18,6 +18,8 @@ PROOFS = {
     "relaxation": "the relaxation's certified dual",
     "branching": "branching on certified relaxations",
     "intervals": "interval arithmetic",
+    "boxes": "interval arithmetic on ever smaller boxes",
+    "squares": "an exact sum of squares",
     "cells": "dynamic programming on cells",
     "milp": "HiGHS's tree, within its tolerances",
     "ray": "a checked ray",

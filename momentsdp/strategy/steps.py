@@ -11,6 +11,7 @@ from momentsdp.strategy import (
     relaxing,
     searching,
     sparsity,
+    unrolled,
 )
 
 STEPS = (
@@ -25,4 +26,6 @@ STEPS = (
     sparsity.STEP,
     ladder.STEP,
     branching.STEP,
+    unrolled.ALGEBRA,
+    unrolled.BOXES,
 )

@@ -1,0 +1,90 @@
+"""The steps for a model with a few continuous decisions, which they see as one static problem.
+
+"boxes" runs interval branch and bound on the formulas as written. "algebra" multiplies them out, straightens the
+variables, and then tries a curve of descent, sums of squares, and boxes inside a bound on the far field.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from momentsdp.arithmetic.program import program_of
+from momentsdp.backends.native import one_blas_thread
+from momentsdp.stages.problem import Problem
+from momentsdp.strategy.run import Run
+from momentsdp.strategy.step import WAIT, Step, Work
+
+if TYPE_CHECKING:
+    from momentsdp.strategy.provers import Case
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_decisions: int = 32  # in all, before equalities remove some
+    most_without_states: int = 120  # then the stages are independent
+    most_real: int = 12  # continuous ones that are left in one part
+    most_cases: int = 32  # more combinations of finite decisions are left to the boxes
+    most_operations: int = 4000
+    delay: float = 0.15  # a first relaxation settles most small models in less
+    after_named: float = 1.0  # a relaxation that the user named has about this long to itself
+    piece: float = 0.02
+
+
+TUNING = _Tuning()
+
+
+def _is_small(problem: Problem) -> bool:
+    starts = len(problem.stated.starts)
+    decisions = problem.horizon * (len(problem.control_columns) - starts) + starts
+    most = TUNING.most_decisions if problem.states else TUNING.most_without_states
+    formulas = [*problem.formulas, *(state.next for state in problem.states)]
+    return (
+        max(decisions, problem.horizon) <= most
+        and problem.horizon * len(program_of(tuple(one.expr for one in formulas))) <= TUNING.most_operations
+    )
+
+
+def _work(run: Run, by_algebra: bool) -> Work:
+    if run.problem.has_finite_controls_only or not _is_small(run.problem):
+        return
+    yield TUNING.after_named if run.options.names_a_relaxation else 0.0
+    from momentsdp.search.static.unrolling import unroll
+    from momentsdp.strategy.parts import parts_of
+    from momentsdp.strategy.provers import Case
+
+    with run.clock.phase("compile"):
+        parts = parts_of(run, unroll(run.problem))
+        if any(sum(one.is_real for one in part.static.unknowns) > TUNING.most_real for part in parts):
+            return
+        groups = [[Case(part, one) for one in part.static.cases(TUNING.most_cases * by_algebra)] for part in parts]
+    turns = {case: case.by_algebra() if by_algebra else case.by_boxes() for group in groups for case in group}
+    while turns and run.seconds_left > 0:
+        is_waiting = True
+        for case, work in list(turns.items()):
+            if case.is_settled:
+                continue
+            with run.clock.phase("search"), one_blas_thread():
+                predicted = next(work, None)
+            _add_up(run, groups)
+            if predicted is None:
+                del turns[case]
+            elif predicted != WAIT:
+                is_waiting = False
+                yield TUNING.piece
+        if is_waiting:
+            yield WAIT
+
+
+def _add_up(run: Run, groups: list[list["Case"]]) -> None:
+    """A plan takes one case of each part."""
+    weakest = [min(group, key=lambda case: case.bound) for group in groups]
+    bounds, strongest = [case.bound for case in weakest], max(weakest, key=lambda case: case.bound)
+    if len(bounds) == 1 or strongest.bound == math.inf:
+        run.raise_bound(strongest.bound, strongest.proof)
+    elif min(bounds) > -1e300:
+        total = math.fsum(min(bound, 1e300) for bound in bounds)
+        run.raise_bound(math.nextafter(total, -math.inf), max(case.proof for case in weakest))
+
+
+BOXES = Step("boxes", lambda run: _work(run, by_algebra=False), lambda run: 2.0, TUNING.delay)
+ALGEBRA = Step("algebra", lambda run: _work(run, by_algebra=True), lambda run: 4.0, TUNING.delay)
