@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from momentsdp.algebra.degree import Unknowns
+from momentsdp.algebra.degree import Unknowns, is_polynomial
 from momentsdp.arithmetic.intervals import SMALLEST, Range
 from momentsdp.arithmetic.narrowing import Relation
 from momentsdp.arithmetic.nodes import ONE, Node, compare, maximum, minimum, rebuilt, variable, walk, where, within
@@ -112,11 +112,17 @@ def _argument(op: str, args: Sequence[Node]) -> Node:
     return args[0] - args[1] if op in ("min", "max") else args[-1]
 
 
+def _is_worth_a_cut(node: Node, unknowns: Unknowns) -> bool:
+    """Deep inside an integrator's step, intervals are so wide that they see poles where there are none."""
+    argument = _argument(node.op, node.args)
+    return unknowns.occur_in(argument) and (_KINDS[node.op] != "pole" or is_polynomial(argument, unknowns))
+
+
 @lru_cache(maxsize=64)
 def _with_cuts(roots: tuple[Node, ...], unknowns: Unknowns) -> tuple[tuple[Node, ...], tuple[Cut, ...]]:
     order = walk(roots)
     rough = [
-        node for node in order if node.names and node.op in _KINDS and unknowns.occur_in(_argument(node.op, node.args))
+        node for node in order if node.names and node.op in _KINDS and _is_worth_a_cut(node, unknowns)
     ]
     if not rough:
         return roots, ()
