@@ -5,12 +5,15 @@ from itertools import count
 
 import numpy as np
 
-from momentsdp.heuristics.descent import NEAR, Descent
+from momentsdp.heuristics.descent import FAR, NEAR, Descent
 from momentsdp.heuristics.rollout import joined
 from momentsdp.strategy.candidates import LocalSolver, local_solver
 from momentsdp.strategy.pacing import IDLE, is_easy, loading_seconds, paced
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import Step, Work
+
+# So many starts in a row that end at the best plan's cost suggest that there is no other minimum.
+MOST_REPEATS, SAME_COST = 16, 1e-5
 
 
 def _work(run: Run) -> Work:
@@ -36,7 +39,7 @@ class _Multistart:
 
     def pieces(self) -> Iterator[bool | None]:
         run, solver, starts, descent = self.run, self.solver, self.solver.starts, self.descent
-        random = np.random.default_rng(0)
+        random, repeats = np.random.default_rng(0), 0
         for turn in count():
             while self.has_news():
                 if (best := run.best) and best is not solver.polished:
@@ -47,8 +50,13 @@ class _Multistart:
                     solver.improve(run.hints[self.hints_seen - 1])
                 yield None
             # Finite controls drawn at random are hopeless; the step that relaxes them makes the fresh starts.
-            if run.problem.most_choices > 1:
+            if run.problem.most_choices > 1 or repeats >= MOST_REPEATS:
                 yield IDLE
             else:
-                solver.improve(starts.guess(turn, random, run.best.controls if run.best else None), is_near=False)
+                found = descent.solve(
+                    starts.plan(starts.guess(turn, random, run.best.controls if run.best else None)), FAR
+                )
+                is_known = run.best and abs(found.merit - run.cost) <= SAME_COST * (abs(run.cost) + found.scales.cost)
+                repeats = repeats + 1 if is_known else 0 if found.converged else repeats
+                solver.offer(found)
                 yield None

@@ -12,8 +12,7 @@ from momentsdp.strategy.step import WAIT, Work
 
 @dataclass(frozen=True)
 class _Tuning:
-    grace: float = 1.5  # seconds without a better plan that cost the step none of its share
-    reluctance: float = 2.0  # later fruitless seconds count this much more
+    grace: float = 1.5  # seconds without a better plan that cost the step none of its share; later ones count squared
     gain: float = 1e-6  # a smaller share of the cost is no news
     patience: float = 3.0  # with no time limit, fruitless seconds before it stops; and as many times the fruitful ones
     seconds_per_decision: float = 0.2  # but a tiny model is soon exhausted, with or without a limit
@@ -72,7 +71,8 @@ def paced(run: Run, pieces: Iterator[bool | None], has_news: Callable[[], bool])
         if is_idle or idle > max(patience, TUNING.patience * (spent - idle)) or run.seconds_left <= 0:
             while not has_news() or run.seconds_left <= 0:
                 yield WAIT
-        yield min(seconds, 1.0) + (0.0 if has_news() else TUNING.reluctance * max(idle - TUNING.grace, 0))
+        reluctance = 0.0 if has_news() else max(idle - TUNING.grace, 0) ** 2
+        yield min(min(seconds, 1.0) + reluctance, run.clock.remaining)
 
 
 def by_turns(clock: Clock, searches: Sequence[tuple[Iterator[None], Callable[[], float]]]) -> Iterator[None]:
