@@ -4,48 +4,96 @@ from pathlib import Path
 
 import click
 
-from benchmarks import suites
+from benchmarks import solving, suites
+from benchmarks.collection import CONTROL, SPARSE, entries
 from benchmarks.harness import ROOT, Harness
 from benchmarks.report import write_report
 from benchmarks.targets import targets, wrong_answers
 
-SUITES = ("accuracy", "scale", "proof", "start-up")
+SUITES = ("plans", "proofs", "sparse", "peers", "accuracy", "scale", "proof", "start-up")
+FILE, FOLDER = (
+    click.Path(exists=True, dir_okay=is_folder, file_okay=not is_folder, resolve_path=True, path_type=Path)
+    for is_folder in (False, True)
+)
+RESULTS = ROOT / "benchmarks" / "results"
 
 
-@click.command()
-@click.argument("models", nargs=-1, type=click.Path(exists=True, dir_okay=False, resolve_path=True))
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Let --only take several names."""
+        spread, is_listing = [], False
+        for argument in args:
+            if is_listing and not argument.startswith("-"):
+                spread += ["--only", argument]
+            elif not (is_listing := argument == "--only"):
+                spread.append(argument)
+        return super().parse_args(ctx, spread)
+
+
+@click.command(cls=_Command)
+@click.argument("models", nargs=-1, type=FILE)
 @click.option("--quick", is_flag=True, help="Small sizes: check the answers, not the speed.")
-@click.option("--suite", "chosen", multiple=True, type=click.Choice(SUITES), help="Only these suites.")
-@click.option("--peer-seconds", default=30.0, show_default=True, help="Time limit of each peer's solve.")
-@click.option("--time-limit", default=600.0, show_default=True, help="Time limit of any other measurement.")
-@click.option("--output", type=click.Path(file_okay=False, path_type=Path), default=ROOT / "benchmarks" / "results")
+@click.option("--suite", "chosen", multiple=True, type=click.Choice(SUITES), help="Only this suite; may be repeated.")
+@click.option("--only", multiple=True, metavar="NAME...", help="Only these models, in suites that have a list of them.")
+@click.option(
+    "--peer", "peers", multiple=True, type=click.Choice(list(solving.PEERS)), help="Only this one of `peers`."
+)
+@click.option("--jobs", default=1, type=click.IntRange(1), help="Solves at once, in plans, proofs, sparse and peers.")
+@click.option("--time-limit", type=click.FloatRange(0, min_open=True), help="For each solve, in place of its suite's.")
+@click.option("--kill-after", default=600.0, show_default=True, help="Seconds for any other measurement.")
+@click.option("--fresh", is_flag=True, help="Forget the earlier records in the output folder.")
+@click.option("--include", multiple=True, type=FILE, help="Another run's records.jsonl, read before the folder's own.")
+@click.option("--report", "only_report", is_flag=True, help="Measure nothing; rebuild the report from the records.")
+@click.option("--output", type=click.Path(file_okay=False, path_type=Path), help="[default: benchmarks/results]")
 def main(
-    models: tuple[str, ...], quick: bool, chosen: tuple[str, ...], peer_seconds: float, time_limit: float, output: Path
+    models: tuple[Path, ...],
+    quick: bool,
+    chosen: tuple[str, ...],
+    only: tuple[str, ...],
+    peers: tuple[str, ...],
+    jobs: int,
+    time_limit: float | None,
+    kill_after: float,
+    fresh: bool,
+    include: tuple[Path, ...],
+    only_report: bool,
+    output: Path | None,
 ) -> None:
     """Measure momentsdp beside its peers, on the built-in suites or on your own MODELS.
 
-    The exit status is 1 if any answer is wrong. A missed speed target is only reported.
+    Each measurement is added to records.jsonl as it ends, and replaces an earlier one of the same thing in the report.
+    The exit status is 1 if any answer in the report is wrong. A missed speed target is only reported.
     """
-    harness, scope = Harness(time_limit), suites.QUICK if quick else suites.Scope()
+    scope = suites.QUICK if quick else suites.Scope()
+    for name in set(only) - {*entries(*CONTROL, *SPARSE), *suites.KNOWN}:
+        raise click.BadParameter(f"no suite has a model {name!r}", param_hint="--only")
+    journal = (output or (RESULTS / "quick" if quick else RESULTS)) / "records.jsonl"
+    journal.parent.mkdir(parents=True, exist_ok=True)
+    if fresh or (quick and not output) or not journal.exists():
+        journal.write_text("")
+    harness, seconds = Harness(kill_after, journal, only, jobs), time_limit or scope.seconds
+    for path in (*include, journal):
+        harness.read(path)
     for model in models:
-        suites.race(harness, Path(model).stem, model, None, peer_seconds)
+        suites.race(harness, model.stem, model, None, seconds)
     with tempfile.TemporaryDirectory() as folder:
         runners = {
+            "plans": lambda: solving.run(harness, "plans", seconds, scope.plan_cases),
+            "proofs": lambda: solving.run(harness, "proofs", seconds, scope.published_cases),
+            "sparse": lambda: solving.run(harness, "sparse", seconds, scope.sparse_cases),
+            "peers": lambda: solving.run_peers(harness, peers, time_limit or scope.peer_seconds, scope.published_cases),
             "accuracy": lambda: suites.accuracy(harness, scope),
             "scale": lambda: suites.scale(harness, scope, Path(folder)),
-            "proof": lambda: suites.proof(harness, scope, Path(folder), peer_seconds),
+            "proof": lambda: suites.proof(harness, scope, Path(folder), seconds),
             "start-up": lambda: suites.start_up(harness, scope),
         }
-        for suite in chosen or (() if models else SUITES):
+        for suite in () if only_report else chosen or (() if models else SUITES):
             runners[suite]()
-    found = [] if quick else list(targets(harness, scope))
-    summary = write_report(output, harness.records, found)
+    found = [] if quick else [*solving.targets(harness), *targets(harness, scope)]
+    summary = write_report(journal.parent, harness.records, found)
     faults = list(wrong_answers(harness.records))
-    click.echo(
-        "\n".join(
-            [summary * bool(found), *faults, f"{len(harness.records)} measurements, {len(faults)} wrong; see {output}"]
-        )
-    )
+    counts = f"{len(harness.records)} measurements ({len(harness.new_records)} new), {len(faults)} wrong"
+    click.echo("\n".join([summary * bool(found), *faults, f"{counts}; see {journal.parent}"]))
     sys.exit(bool(faults))
 
 

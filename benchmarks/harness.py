@@ -1,4 +1,4 @@
-"""Run each measurement in its own process, under a time limit, and keep what it reports."""
+"""Run each measurement in its own process, under a time limit, and write down what it reports at once."""
 
 import json
 import os
@@ -7,18 +7,60 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 Record = dict[str, Any]
 ROOT = Path(__file__).parents[1]
-KEPT_KEYS = ("status", "objective", "bound", "gap", "seconds", "sizes", "entries", "bytes", "message")
+WORKER, COMMAND = ["-m", "benchmarks.worker"], ["-m", "momentsdp"]
+KEPT_KEYS = (
+    *("status", "objective", "bound", "gap", "proof", "seconds", "sizes", "largest_block", "entries", "bytes"),
+    *("message", "history", "violations", "formulation", "moves"),
+)
+
+
+class Target(NamedTuple):
+    what: str
+    target: str
+    measured: str
+    met: bool
 
 
 class Harness:
-    def __init__(self, limit: float) -> None:
-        self.limit = limit
-        self.records: list[Record] = []
+    """`limit` ends any process. Only the cases in `only` are measured, if there are any; `jobs` is for `each`."""
+
+    def __init__(self, limit: float, journal: Path, only: Sequence[str] = (), jobs: int = 1) -> None:
+        self.limit, self.journal, self.only, self.jobs = limit, journal, only, jobs
+        self.new_records: list[Record] = []
+        self._latest: dict[tuple[str, str, str], Record] = {}
+        self._lock = threading.Lock()
+
+    @property
+    def records(self) -> list[Record]:
+        return list(self._latest.values())
+
+    def read(self, journal: Path) -> None:
+        """Take in the records of an earlier run. Of two for the same measurement, the one read later counts."""
+        for line in journal.read_text().splitlines():
+            if line.endswith("}"):  # a run that was killed may have left half a line
+                self._replace(json.loads(line))
+
+    def find(self, suite: str, case: str, tool: str) -> Record | None:
+        return self._latest.get((suite, case, tool))
+
+    def chosen(self, cases: Iterable[str]) -> list[str]:
+        return [case for case in cases if not self.only or case in self.only]
+
+    def each(self, tasks: Iterable[Callable[[], Any]]) -> None:
+        """For measurements that may share the machine. Ratios of times must not use it."""
+        pool = ThreadPoolExecutor(self.jobs)
+        try:
+            for future in [pool.submit(task) for task in tasks]:
+                future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def measure(
         self,
@@ -31,25 +73,33 @@ class Harness:
         **extra: Any,
     ) -> Record:
         """`arguments` follow `python`. Of several repeats, the fastest counts."""
-        runs = [_run([sys.executable, *map(str, arguments)], extra.get("limit", self.limit)) for _ in range(repeats)]
-        record = {"suite": suite, "case": case, "tool": tool, "known": known, **extra}
-        record |= min(runs, key=lambda run: run["wall"])
+        runs = [run_python(arguments, extra.get("limit", self.limit))[0] for _ in range(repeats)]
+        return self.keep(suite, case, tool, min(runs, key=lambda run: run["wall"]) | extra, known)
+
+    def keep(self, suite: str, case: str, tool: str, found: Record, known: float | None = None) -> Record:
+        record = {"suite": suite, "case": case, "tool": tool, "known": known, **found}
         if known is not None and record.get("objective") is not None:
-            record["error"] = abs(record["objective"] - known) / (abs(known) or 1)
-        self.records.append(record)
-        print(f"{suite}: {case}: {tool}: {record['status']}, {record['wall']:.2f} s", file=sys.stderr, flush=True)
+            record["error"] = abs(record["objective"] - known) / (record.get("size") or abs(known) or 1)
+        figures = [f"{key} {record[key]:.2g}" for key in ("error", "gap") if record.get(key) is not None]
+        figures += [f"{record['wall']:.2f} s", f"{record['peak_mb']:.0f} MB"]
+        with self._lock:
+            self._replace(record)
+            self.new_records.append(record)
+            with self.journal.open("a") as stream:
+                stream.write("\n" + json.dumps(record))
+            print(f"{suite}: {case}: {tool}: {record['status']}, {', '.join(figures)}", file=sys.stderr, flush=True)
         return record
 
-    def find(self, suite: str, case: str, tool: str) -> Record | None:
-        return next(
-            (one for one in self.records if (one["suite"], one["case"], one["tool"]) == (suite, case, tool)), None
-        )
+    def _replace(self, record: Record) -> None:
+        self._latest[record["suite"], record["case"], record["tool"]] = record
 
 
-def _run(command: list[str], limit: float) -> Record:
+def run_python(arguments: list[Any], limit: float, checkout: Path = ROOT) -> tuple[Record, str]:
+    """The record of one process that imports momentsdp from `checkout`, and its standard error."""
+    command, environment = [sys.executable, *map(str, arguments)], os.environ | {"PYTHONPATH": str(checkout)}
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
         began = time.perf_counter()
-        process = subprocess.Popen(command, cwd=ROOT, stdout=out, stderr=err)
+        process = subprocess.Popen(command, cwd=checkout, env=environment, stdout=out, stderr=err)
         timer = threading.Timer(limit, process.kill)
         timer.start()
         try:
@@ -60,14 +110,15 @@ def _run(command: list[str], limit: float) -> Record:
         wall = time.perf_counter() - began
         out.seek(0)
         err.seek(0)
-        lines, complaint = out.read().splitlines(), err.read().decode(errors="replace").strip()
+        lines, log = out.read().splitlines(), err.read().decode(errors="replace").strip()
     record = {
         "wall": wall,
+        "cpu": usage.ru_utime + usage.ru_stime,
         "peak_mb": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
         "status": "done",
     }
-    if lines and lines[-1].startswith(b"{"):
-        return record | {key: value for key, value in json.loads(lines[-1]).items() if key in KEPT_KEYS}
+    if lines and lines[-1].startswith(b"{") and "error" not in (printed := json.loads(lines[-1])):
+        return record | {key: value for key, value in printed.items() if key in KEPT_KEYS}, log
     if process.returncode:
-        return record | {"status": "timed out" if wall >= limit else "crashed", "message": complaint[-300:]}
-    return record
+        return record | {"status": "timed out" if wall >= limit else "crashed", "message": log[-300:]}, log
+    return record, log

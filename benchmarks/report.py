@@ -4,16 +4,28 @@ import json
 import os
 import platform
 import re
-from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Record
-from benchmarks.targets import Target
+from benchmarks.harness import Record, Target
+from benchmarks.race_report import compact_tables, draw_solved, table
 
-PACKAGES = ("numpy", "scipy", "sympy", "clarabel", "picos", "pyscipopt", "ncpol2sdpa", "ncpoleon")
+PACKAGES = (
+    "numpy",
+    "scipy",
+    "clarabel",
+    "qics",
+    "casadi",
+    "highspy",
+    "numba",
+    "picos",
+    "pyscipopt",
+    "didppy",
+    "ncpol2sdpa",
+    "ncpoleon",
+)
 PROVED = ("optimal", "infeasible")
 
 
@@ -25,11 +37,6 @@ def machine() -> dict[str, Any]:
         with suppress(metadata.PackageNotFoundError):
             description[package] = metadata.version(package)
     return description
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join("| " + " | ".join(str(cell).replace("|", "\\|") for cell in line) + " |\n" for line in lines)
 
 
 def _figure(value: float | None, digits: int = 3) -> str:
@@ -51,16 +58,18 @@ def _row(record: Record) -> list[str]:
 
 
 def write_report(folder: Path, records: list[Record], targets: list[Target]) -> str:
-    """Returns the table of targets."""
+    """summary.md has the targets and the compact tables; results.md adds each record. Returns the table of targets."""
     folder.mkdir(parents=True, exist_ok=True)
     content = {"machine": machine(), "targets": [target._asdict() for target in targets], "records": records}
     (folder / "results.json").write_text(json.dumps(content, indent=1))
-    summary = _table(["What", "Target", "Measured", "Met"], ((*one[:3], "yes" if one.met else "no") for one in targets))
+    summary = table(["What", "Target", "Measured", "Met"], ((*one[:3], "yes" if one.met else "no") for one in targets))
     parts = [
         "# Benchmarks\n",
         ", ".join(f"{key} {value}" for key, value in machine().items()) + "\n",
         summary * bool(targets),
+        *compact_tables(records),
     ]
+    (folder / "summary.md").write_text("\n".join(parts), encoding="utf-8")
     header = [
         "Case",
         "Tool",
@@ -75,11 +84,13 @@ def write_report(folder: Path, records: list[Record], targets: list[Target]) -> 
         "Variables / non-zeros",
     ]
     for suite in dict.fromkeys(record["suite"] for record in records):
-        parts += [f"## {suite}\n", _table(header, (_row(record) for record in records if record["suite"] == suite))]
+        parts += [f"## {suite}\n", table(header, (_row(record) for record in records if record["suite"] == suite))]
     (folder / "results.md").write_text("\n".join(parts), encoding="utf-8")
     for suite, draw in (("scale", _draw_scale), ("proof", _draw_proof)):
         if chosen := [record for record in records if record["suite"] == suite]:
             _plot(draw, chosen, folder / f"{suite}.png")
+    if any(record["suite"] in ("plans", "proofs", "peers") for record in records):
+        _plot(draw_solved, records, folder / "solved.png")
     return summary
 
 
@@ -87,14 +98,15 @@ def _plot(draw: Any, records: list[Record], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 4.6), dpi=100, layout="constrained")
-    axes = figure.subplots()
-    draw(axes, records)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    draw(figure, records)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path)
 
 
-def _draw_scale(axes: Any, records: list[Record]) -> None:
+def _draw_scale(figure: Any, records: list[Record]) -> None:
+    axes = figure.subplots()
     for tool in ("relax", "export", "bound", "ncpol2sdpa", "ncpoleon"):
         runs = [run for run in records if run["tool"] == tool and run["status"] in ("done", "optimal")]
         seconds = [run["seconds"]["total"] if "seconds" in run else run["wall"] for run in runs]
@@ -104,7 +116,8 @@ def _draw_scale(axes: Any, records: list[Record]) -> None:
     axes.set(xlabel="stages", ylabel="seconds", title="The inventory problem, reduced form")
 
 
-def _draw_proof(axes: Any, records: list[Record]) -> None:
+def _draw_proof(figure: Any, records: list[Record]) -> None:
+    axes = figure.subplots()
     records = [record for record in records if "seconds" in record]
     cases, tools = (list(dict.fromkeys(record[key] for record in records)) for key in ("case", "tool"))
     for place, tool in enumerate(tools):

@@ -6,18 +6,18 @@ import subprocess
 import sys
 import tomllib
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
-from benchmarks.harness import ROOT, Harness
+from benchmarks.harness import COMMAND, ROOT, WORKER, Harness
 from momentsdp.examples import example_path
 from momentsdp.options import FORMS
 
-WORKER, COMMAND = ["-m", "benchmarks.worker"], ["-m", "momentsdp"]
 KNOWN = json.loads((ROOT / "tests" / "expected.json").read_text())
 THESIS = ("inventory-12", "inventory-24", "knight-two-rooks", "knight-three-rooks")
 HARD_FOR_SCIP = ("fishing-60", "fishing-120", "oscillator-100")
 PEERS = {"SCIP": "scip", "HiGHS MILP": "highs", "NumPy DP": "dynamic_program"}
-SCIP_FACTOR = 30
+SCIP_FACTOR = PEER_SECONDS = 30
 PERIOD = 24
 
 
@@ -26,6 +26,8 @@ class Scope:
     """The quick scope checks that everything runs and agrees; its times mean nothing."""
 
     accuracy_cases: tuple[str, ...] = THESIS
+    accuracy_runs: tuple[tuple[str, str], ...] = ()
+    """Forms with their solvers; empty for every pair."""
     horizons: tuple[int, ...] = (100, 1000, 10_000, 100_000)
     peer_horizon: int = 120
     picos_horizon: int = 240
@@ -37,9 +39,30 @@ class Scope:
         "unit-commitment",
     )
     repeats: int = 3
+    seconds: float | None = None
+    peer_seconds: float | None = None
+    """For each of our solves, and each peer's on a published problem; None for each suite's own limit."""
+    plan_cases: tuple[str, ...] = ()
+    published_cases: tuple[str, ...] = ()
+    sparse_cases: tuple[str, ...] = ()
+    """These three are empty for all."""
 
 
-QUICK = Scope(THESIS[:1], (24, 240), 24, 24, 48, ("knight-five-moves",), 1)
+QUICK = Scope(
+    accuracy_cases=THESIS[:1],
+    accuracy_runs=(("reduced", "clarabel"), ("diagonal", "highs")),
+    horizons=(48,),
+    peer_horizon=24,
+    picos_horizon=24,
+    long_horizon=48,
+    proof_cases=("knight-five-moves",),
+    repeats=1,
+    seconds=5,
+    plan_cases=("four-reservoirs",),
+    published_cases=("unstable-cubic",),
+    sparse_cases=("opf-3",),
+    peer_seconds=0.5,
+)
 
 
 def repeated_inventory(folder: Path, horizon: int) -> Path:
@@ -58,18 +81,15 @@ def inventory_optimum(horizon: int) -> float | None:
 
 
 def accuracy(harness: Harness, scope: Scope) -> None:
+    for case in harness.chosen(scope.accuracy_cases):
+        for form, solver in scope.accuracy_runs or product(FORMS, _installed_solvers()):
+            arguments = [*WORKER, "bound", case, form, solver]
+            harness.measure("accuracy", f"{case}, {form}", solver, arguments, KNOWN[case]["marginal"])
+
+
+def _installed_solvers() -> list[str]:
     listing = subprocess.run([sys.executable, *COMMAND, "solvers", "--json"], capture_output=True, check=True, cwd=ROOT)
-    solvers = [one["name"] for one in json.loads(listing.stdout)["solvers"] if one["installed"]]
-    for case in scope.accuracy_cases:
-        for form in FORMS:
-            for solver in solvers:
-                harness.measure(
-                    "accuracy",
-                    f"{case}, {form}",
-                    solver,
-                    [*WORKER, "bound", case, form, solver],
-                    KNOWN[case]["marginal"],
-                )
+    return [one["name"] for one in json.loads(listing.stdout)["solvers"] if one["installed"]]
 
 
 def scale(harness: Harness, scope: Scope, folder: Path) -> None:
@@ -93,25 +113,30 @@ def scale(harness: Harness, scope: Scope, folder: Path) -> None:
 
 
 def race(
-    harness: Harness, case: str, model: str | Path, known: float | None, peer_seconds: float, repeats: int = 1
+    harness: Harness, case: str, model: str | Path, known: float | None, limit: float | None, repeats: int = 1
 ) -> None:
+    peer_seconds = limit or PEER_SECONDS
     ours = harness.measure("proof", case, "momentsdp", [*COMMAND, "solve", model, "--json"], known, repeats)
     for tool, module in PEERS.items():
         seconds = (
-            max(peer_seconds, SCIP_FACTOR * ours["wall"]) if tool == "SCIP" and case in HARD_FOR_SCIP else peer_seconds
+            max(peer_seconds, SCIP_FACTOR * ours["wall"])
+            if tool == "SCIP" and case in HARD_FOR_SCIP and not limit
+            else peer_seconds
         )
         reference = known if known is not None or ours["status"] != "optimal" else ours["objective"]
         harness.measure(
-            "proof", case, tool, [*WORKER, "peer", module, model, seconds], reference, limit=2 * seconds + 60
+            "proof", case, tool, [*WORKER, "peer", module, model, seconds, 1e-6], reference, limit=2 * seconds + 60
         )
 
 
-def proof(harness: Harness, scope: Scope, folder: Path, peer_seconds: float) -> None:
-    for case in scope.proof_cases:
-        race(harness, case, case, KNOWN[case]["optimum"], peer_seconds, scope.repeats)
+def proof(harness: Harness, scope: Scope, folder: Path, limit: float | None) -> None:
+    for case in harness.chosen(scope.proof_cases):
+        race(harness, case, case, KNOWN[case]["optimum"], limit, scope.repeats)
+    if harness.only:
+        return
     horizon = scope.long_horizon
     model = repeated_inventory(folder, horizon)
-    race(harness, f"inventory, {horizon:,} stages", model, inventory_optimum(horizon), peer_seconds, scope.repeats)
+    race(harness, f"inventory, {horizon:,} stages", model, inventory_optimum(horizon), limit, scope.repeats)
 
 
 def start_up(harness: Harness, scope: Scope) -> None:

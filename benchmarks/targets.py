@@ -2,20 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
 
-from benchmarks.harness import Harness, Record
+from benchmarks.collection import faults
+from benchmarks.harness import Harness, Record, Target
 from benchmarks.suites import HARD_FOR_SCIP, SCIP_FACTOR, Scope
 
 # The peers keep their default feasibility tolerances, so their answers agree less closely than ours.
 OUR_TOLERANCE, PEER_TOLERANCE = 1e-5, 1e-4
-
-
-class Target(NamedTuple):
-    what: str
-    target: str
-    measured: str
-    met: bool
 
 
 def wrong_answers(records: list[Record]) -> Iterator[str]:
@@ -24,6 +17,8 @@ def wrong_answers(records: list[Record]) -> Iterator[str]:
         is_ours = record["suite"] == "accuracy" or record["tool"] in ("momentsdp", "bound", "picos")
         if status == "crashed":
             yield f"{name} crashed: {record['message']}"
+        elif "group" in record:  # what a peer gets wrong on a published problem is a finding, not our failure
+            yield from (f"{name} {fault}" for fault in (faults(record) if is_ours else ()))
         elif status in ("optimal", "done") and record.get("error", 0) > (OUR_TOLERANCE if is_ours else PEER_TOLERANCE):
             yield f"{name} gave {record['objective']}, not {record['known']}"
         elif status == "infeasible" and record["known"] is not None:

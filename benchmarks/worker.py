@@ -15,12 +15,14 @@ from benchmarks.peers.common import NotApplicable, answer
 from momentsdp.backends.base import Limits
 from momentsdp.backends.registry import solve_program
 from momentsdp.formats.files import format_of, read_program
-from momentsdp.model.binding import bind
 from momentsdp.model.model import source_of
+from momentsdp.passes.pipeline import statement_of
 from momentsdp.stages.problem import Problem
 
 Record = dict[str, Any]
 REPEATS = 3
+# A peer meets each stage's equations only to its own tolerance, and a replay adds those misses up.
+PEER_TOLERANCE = 1e-4
 
 
 def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -35,7 +37,7 @@ def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
 
 
 def _demand(path: str) -> list[int]:
-    return bind(source_of(ms.load(path))).series["d"][:-1].astype(int).tolist()
+    return statement_of(source_of(ms.load(path))).series["d"].floats[:-1].astype(int).tolist()
 
 
 def relax(path: str) -> Record:
@@ -97,10 +99,15 @@ def ncpoleon(path: str, check: str) -> Record:
     return {"objective": moment_tools.ncpoleon_value(relaxation) if check else None, "seconds": {"total": seconds}}
 
 
-def peer(name: str, path: str, limit: str) -> Record:
+def peer(name: str, path: str, limit: str, gap: str) -> Record:
+    """A peer that reports no time of its own is charged for building its formulation too. A plan is replayed."""
     import_module("scipy.optimize")
-    problem, solver = Problem(bind(source_of(ms.load(path)))), import_module(f"benchmarks.peers.{name}")
-    record, seconds = timed(lambda: solver.solve(problem, float(limit)))
+    model, solver = ms.load(path), import_module(f"benchmarks.peers.{name}")
+    problem = Problem(statement_of(source_of(model)))
+    record, seconds = timed(lambda: solver.solve(problem, float(limit), float(gap)))
+    if plan := record.pop("plan", None):
+        checked = ms.check(model, plan, PEER_TOLERANCE).to_dict()
+        record |= {"objective": checked["objective"], "violations": checked["violations"][:3]}
     return {"seconds": {"total": seconds}, **record}
 
 
@@ -115,4 +122,4 @@ if __name__ == "__main__":
         outcome = {"status": "not applicable", "message": str(reason)}
     except ModuleNotFoundError as missing:
         outcome = {"status": "not installed", "message": str(missing.name)}
-    print(json.dumps(outcome))
+    print("\n" + json.dumps(outcome))

@@ -1,4 +1,10 @@
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
+
+from momentsdp.model.statement import FiniteSets, Interval
+from momentsdp.stages.problem import Problem
 
 
 class NotApplicable(Exception):
@@ -10,3 +16,18 @@ def answer(status: str, objective: float | None, bound: float | None, sign: floa
     objective, bound = (None if value is None or abs(value) >= 1e19 else sign * value for value in (objective, bound))
     gap = None if objective is None or bound is None else abs(objective - bound) / max(abs(objective), 1)
     return {"status": status, "objective": objective, "bound": bound, "gap": gap}
+
+
+def plan_of(problem: Problem, values: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
+    """For `ms.check`. Each control is moved onto its domain, which a solver misses by its tolerance."""
+    started, plan = {control: state for state, control in problem.stated.starts.items()}, {}
+    for control in problem.stated.controls:
+        rows, domain = np.array([values[name] for name in control.names], float), control.domain
+        if isinstance(domain, Interval):
+            rows = np.clip(np.rint(rows) if domain.integer else rows, domain.lower, domain.upper)
+        for stage in range(problem.horizon) if isinstance(domain, FiniteSets) else ():
+            members = domain.at(stage)
+            rows[:, stage] = members[np.abs(members - rows[:, stage]).sum(axis=1).argmin()]
+        for name, row in zip(control.names, rows.tolist(), strict=True):
+            plan[started.get(name, name)] = row[:1] if name in started else row
+    return plan

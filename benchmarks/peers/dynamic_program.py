@@ -12,7 +12,7 @@ from momentsdp.stages.transitions import moves, terminal_costs
 MOST_MOVES = 20_000_000
 
 
-def solve(problem: Problem, seconds: float) -> dict[str, Any]:
+def solve(problem: Problem, seconds: float, gap: float) -> dict[str, Any]:
     if not problem.has_finite_controls_only or not problem.states:
         raise NotApplicable("continuous controls, or no state")
     deadline = time.perf_counter() + seconds

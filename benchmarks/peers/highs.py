@@ -1,98 +1,47 @@
-"""HiGHS's MILP solver, for models that are linear in the states and a sum of functions of single controls."""
+"""HiGHS's MILP solver with its default settings, on the models that are linear after rewriting."""
 
 import time
+from contextlib import suppress
 from typing import Any
 
+import highspy
 import numpy as np
-from scipy import sparse
 
+from benchmarks.peers import stock_milp
 from benchmarks.peers.common import NotApplicable, answer
-from momentsdp.algebra.degree import degree
-from momentsdp.arithmetic.floats import evaluate
-from momentsdp.model.statement import FiniteSets, Interval
-from momentsdp.relaxations.marginal.structure import NotMarginal, structure_of
+from benchmarks.peers.mixed_integer import MixedInteger
 from momentsdp.stages.problem import Problem
 
+STATUSES = {highspy.HighsModelStatus.kOptimal: "optimal", highspy.HighsModelStatus.kInfeasible: "infeasible"}
 
-def solve(problem: Problem, seconds: float) -> dict[str, Any]:
-    """One stock and one control. It tries each formulation that applies, and is credited with the faster."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
 
-    state, control = _stock_and_control(problem)
-    count, members = problem.horizon, control.domain.sets[0][:, 0]
-    stages = np.arange(count)[:, None]
-
-    def table(expr: Any, at: float, where: Any = stages) -> Any:
-        return evaluate(expr, problem.values(where, [np.float64(at), members]))
-
-    def split(expr: Any) -> tuple[Any, Any]:
-        base = np.broadcast_to(table(expr, 0), (count, len(members)))
-        return base, (table(expr, 1) - base)[:, 0]
-
-    (cost, holding), (push, carry) = split(problem.stage_cost.expr), split(state.next.expr)
-    last = [float(table(problem.terminal_cost.expr, at, count)) for at in (0, 1)]
-    stock_cost = np.append(holding[1:], last[1] - last[0])
-    balance = sparse.eye_array(count) - sparse.diags_array(carry[1:], offsets=-1, shape=(count, count))
-    start = np.append(carry[0] * state.initial, np.zeros(count - 1))
-    low, high = state.domain.lower[1:], state.domain.upper[1:]
-
-    def per_stage(values: Any) -> Any:
-        return sparse.csr_array(
-            (values.ravel(), np.arange(values.size), np.arange(0, values.size + 1, values.shape[1]))
-        )
-
-    ones = np.ones(cost.shape)
-    rows, right = (
-        sparse.block_array([[per_stage(ones), None], [-per_stage(push), balance]]),
-        np.append(ones[:, 0], start),
+def solve(problem: Problem, seconds: float, gap: float) -> dict[str, Any]:
+    with suppress(NotApplicable):
+        return stock_milp.solve(problem, seconds, gap)
+    model = MixedInteger(problem)
+    if model.squares:
+        raise NotApplicable("quadratic")
+    highs, count, matrix = highspy.Highs(), len(model.cost), model.matrix
+    for option, value in {"output_flag": False, "time_limit": seconds, "mip_rel_gap": gap}.items():
+        highs.setOptionValue(option, value)
+    highs.addVars(count, model.lower, model.upper)
+    highs.changeColsCost(count, np.arange(count), model.cost)
+    highs.changeObjectiveOffset(model.constant)
+    highs.changeColsIntegrality(count, np.arange(count), model.integer.astype(np.uint8))
+    highs.addRows(
+        matrix.shape[0], model.row_low, model.row_high, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
     )
-    formulations = [
-        (
-            np.append(cost, stock_cost),
-            np.append(ones, 0 * low),
-            Bounds(np.append(0 * ones, low), np.append(ones, high)),
-            [LinearConstraint(rows, right, right)],
+    history, began = [], time.perf_counter()
+    highs.cbMipImprovingSolution.subscribe(
+        lambda event: history.append(
+            [time.perf_counter() - began, problem.sign * event.data_out.objective_function_value, None]
         )
-    ]
-    slopes = np.diff(cost)
-    if len(members) > 1 and np.allclose(np.diff(push, 2), 0) and (np.diff(slopes) >= 0).all():
-        # An integer index, with the convex cost above its secants.
-        each = sparse.kron(sparse.eye_array(count), np.ones((len(members) - 1, 1)))
-        moved = sparse.hstack([sparse.diags_array(push[:, 0] - push[:, 1]), 0 * balance, balance])
-        secants = sparse.hstack([-per_stage(slopes).T, each, 0 * each])
-        floor = (cost[:, :-1] - slopes * np.arange(len(members) - 1)).ravel()
-        zero, free = np.zeros(count), np.full(count, np.inf)
-        formulations.append(
-            (
-                np.concatenate([zero, zero + 1, stock_cost]),
-                np.concatenate([zero + 1, zero, zero]),
-                Bounds(np.concatenate([zero, -free, low]), np.concatenate([zero + len(members) - 1, free, high])),
-                [LinearConstraint(moved, start + push[:, 0], start + push[:, 0]), LinearConstraint(secants, floor)],
-            )
-        )
-    runs = []
-    for objective, integrality, bounds, constraints in formulations:
-        began, options = time.perf_counter(), {"time_limit": seconds, "mip_rel_gap": 1e-6}
-        found = milp(objective, integrality=integrality, bounds=bounds, constraints=constraints, options=options)
-        runs.append((found.status != 0, time.perf_counter() - began, found))
-    _, taken, found = min(runs, key=lambda run: run[:2])
-    constant = holding[0] * state.initial + last[0]
-    values = (None if value is None else value + constant for value in (found.fun, found.get("mip_dual_bound")))
-    status = {0: "optimal", 2: "infeasible"}.get(found.status, "no proof")
-    return answer(status, next(values), next(values), problem.sign) | {"seconds": {"total": taken}}
-
-
-def _stock_and_control(problem: Problem) -> tuple[Any, Any]:
-    try:
-        structure_of(problem)
-    except NotMarginal:
-        raise NotApplicable("not linear") from None
-    formulas = [problem.stage_cost, problem.terminal_cost, *(state.next for state in problem.states)]
-    if any(degree(one.expr, problem.unknowns) > 1 for one in formulas):
-        raise NotApplicable("not linear")
-    domains = [type(variable.domain) for variable in problem.owners]
-    is_plain = not (problem.constraints or problem.terminal_constraints) and problem.state_count == 1
-    control: Any = problem.variables[-1]
-    if not is_plain or domains != [Interval, FiniteSets] or len(control.domain.sets) > 1:
-        raise NotApplicable("not one stock and one control")
-    return problem.states[0], control
+    )
+    highs.run()
+    taken, info, status = time.perf_counter() - began, highs.getInfo(), STATUSES.get(highs.getModelStatus(), "no proof")
+    objective = (
+        info.objective_function_value if info.primal_solution_status == highspy.kSolutionStatusFeasible else None
+    )
+    bound = info.mip_dual_bound if model.integer.any() else objective if status == "optimal" else None
+    record = answer(status, objective, bound, problem.sign) | {"seconds": {"total": taken}, "history": history}
+    return record if objective is None else record | {"plan": model.plan(highs.getSolution().col_value)}
