@@ -13,7 +13,6 @@ from momentsdp.errors import TooLargeError
 from momentsdp.model.statement import FiniteSets
 from momentsdp.relaxations.base import Relaxation
 from momentsdp.relaxations.outcome import Outcome, solve_relaxation
-from momentsdp.relaxations.sparse import monomials as mono
 from momentsdp.relaxations.sparse.relaxation import SparseRelaxation
 from momentsdp.relaxations.sparse.unrolled import unroll
 from momentsdp.stages.envelope import NoPlan, find_envelope
@@ -28,8 +27,8 @@ DRAWS, KEPT = 32, 2
 CUT_ROUNDS, LEAST_GAIN = 4, 0.25
 # A range is split at its mean, but never nearer to an end than this share.
 LEAST_SHARE = 0.2
-# A variable whose scaled variance is below this has been decided.
-SHARP = 1e-10
+# A scaled spread below the first is noise, and a range below the second share of the root's is not split.
+SHARP, NARROWEST = 1e-10, 1e-7
 # Open nodes may hold this many numbers in their boxes.
 MOST_ENDS = 3e7
 
@@ -135,18 +134,19 @@ class Tree:
             heapq.heappush(self._open, _Node(bound, next(self._numbers), box, cuts, split))
 
     def _split(self, box: Box, relaxation: SparseRelaxation, x: Floats | None) -> tuple[int, int, float, float] | None:
-        """The variable that is least decided, among those that are finite or occur in a product."""
-        problem, variables, support = self._run.problem, relaxation.pattern.variables, relaxation.pattern.support
-        means, variances = np.zeros(len(variables)), variables.free + 0.0
+        """The variable whose spread does most harm. Without a solution, the widest."""
+        problem, variables = self._run.problem, relaxation.pattern.variables
+        means, spreads, blame = np.zeros(len(variables)), np.ones(len(variables)), np.ones(len(variables))
         if x is not None:
-            means, variances = (reading := relaxation.read(x)).means, reading.variances
-        uses = np.bincount(support[mono.degrees(support) > 1].ravel(), minlength=len(variables))
-        variances, uses = relaxation.by_column(variances + SHARP), relaxation.by_column(uses)
+            reading = relaxation.read(x)
+            means, spreads, blame = reading.means, np.sqrt(reading.variances), reading.blame
         with np.errstate(invalid="ignore"):
             shares = np.nan_to_num((box.upper - box.lower) / self._widths, nan=1.0).clip(0, 1)
-        scores = np.sqrt(variances) * np.where(problem.finite[:, None], 2.0, shares * (uses > 0) * (shares > 1e-7))
+        # Of the factors of a product, the one that has been split least is taken; and a finite one before any other.
+        scores = relaxation.by_column(blame + SHARP) * np.sqrt(shares) * (shares > NARROWEST)
+        scores = np.where(problem.finite[:, None], (scores + scores.max()) * relaxation.by_column(spreads + SHARP) * 4, scores)
         # Early stages count for more, since they move all the later ones.
-        scores *= (box.upper > box.lower) * (1 + 1e-3 * uses) / (1 + np.arange(problem.horizon + 1) / 4)
+        scores *= (box.upper > box.lower) / (1 + np.arange(problem.horizon + 1) / 4)
         column, stage = map(int, np.unravel_index(scores.argmax(), scores.shape))
         if not scores[column, stage] > 0:
             return None

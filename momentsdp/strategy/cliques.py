@@ -22,7 +22,7 @@ from momentsdp.stages.envelope import NoPlan, has_unbounded_control
 from momentsdp.stages.guides import StageGuide
 from momentsdp.strategy.clique_tree import Tree, offer_plans
 from momentsdp.strategy.run import Run
-from momentsdp.strategy.sparsity import refocused, with_constraints
+from momentsdp.strategy.sparsity import LONGEST_WHOLE, refocused, with_constraints
 from momentsdp.strategy.step import Work
 
 
@@ -65,7 +65,7 @@ class Climb:
             for rung in self._higher_rungs():
                 if rung.size.seconds <= TUNING.longest:
                     yield from self._branch(rung.size.seconds / 2 if self.problem.horizon == 1 else 0)
-                    yield from self._solve(rung)
+                    yield from self._climb_to(rung, name)
             if run.bound == -math.inf:
                 self._explain_missing_bound()
             yield from self._branch(math.inf)
@@ -103,12 +103,18 @@ class Climb:
         for rung in rungs:
             if rung is not rungs[0] and rung.size.seconds > TUNING.longest:
                 return
-            outcome = yield from self._solve(rung)
-            self.run.owed.discard(name)
-            if outcome.x is not None and rung.order == 1 and self.problem.horizon == 1:
-                rung, outcome = yield from self._cut(rung, outcome)
-            if self.tree is None and outcome.x is not None:
-                self.tree = Tree(self.run, rung, outcome, self.random)
+            yield from self._climb_to(rung, name)
+
+    def _climb_to(self, rung: SparseRelaxation, name: str) -> Work:
+        run, gap = self.run, self.run.cost - self.run.bound
+        outcome = yield from self._solve(rung)
+        run.owed.discard(name)
+        if outcome.x is not None and rung.order == 1 and self.problem.horizon == 1:
+            rung, outcome = yield from self._cut(rung, outcome)
+        if self.tree is None and outcome.x is not None:
+            self.tree = Tree(run, rung, outcome, self.random)
+        elif self.tree and rung.size.seconds <= TUNING.node_seconds and run.cost - run.bound < gap / 2:
+            self.tree.recipe = replace(rung.recipe, raised=())
 
     def _cut(
         self, rung: SparseRelaxation, outcome: Outcome
@@ -134,14 +140,17 @@ class Climb:
             unrolled, recipe = self._unrolled(), replace(self.recipe, order=order)
             has_constraints = unrolled.constraints.widths.max(initial=0) > 1
             ways = [self._relaxation(unrolled, recipe)] if order > first and not has_constraints else []
-            if has_constraints and order > 1:
+            if order == 1 and ((unrolled.constraints.polynomials.degrees == 1) & (unrolled.constraints.widths > 1)).any():
+                # Only a linear constraint gains from a clique at this order: it can be multiplied by the variables.
+                ways = [self._relaxation(unrolled, replace(recipe, widest=LONGEST_WHOLE))]
+            elif has_constraints and order > 1:
                 ways = list(with_constraints(self.problem, unrolled, recipe, self.clock))
                 ways.sort(key=lambda one: one.size.seconds)
             if ways:
-                if ways[0].size.seconds > TUNING.quick:
+                if ways[0].size.seconds > TUNING.quick and order > 1:
                     yield from self._cheaper_than(ways[0], unrolled, order > first)
                 yield ways[0]
-                if ways[0].size.seconds > TUNING.longest:
+                if ways[0].size.seconds > TUNING.longest and order > 1:
                     return
                 recipe = ways[0].recipe
             if len(self.problem.states) > 1 and (order > 1 or options.order):
@@ -178,7 +187,7 @@ class Climb:
     def _solve(self, rung: SparseRelaxation) -> Generator[float, None, Outcome]:
         run = self.run
         yield rung.size.seconds * (not run.owed)
-        gap, outcome = run.cost - run.bound, run.solve(rung, self.limits)
+        outcome = run.solve(rung, self.limits)
         if outcome.x is None or outcome.value is None:
             return outcome
         offer_plans(run, rung, outcome, self.random)
@@ -197,8 +206,6 @@ class Climb:
                 if run.solve(centred, self.limits).certified is not None:
                     break
                 yield centred.size.seconds
-        if self.tree and rung.size.seconds <= TUNING.node_seconds and run.cost - run.bound < gap / 2:
-            self.tree.recipe = replace(rung.recipe, raised=())
         return outcome
 
     def _branch(self, seconds: float) -> Work:

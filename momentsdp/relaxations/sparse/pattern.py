@@ -23,7 +23,7 @@ from momentsdp.relaxations.sparse.partial_sums import with_partial_sums
 from momentsdp.relaxations.sparse.polynomials import Polynomials
 from momentsdp.relaxations.sparse.symmetry import find_flips, responses
 from momentsdp.relaxations.sparse.terms import split_by_terms
-from momentsdp.relaxations.sparse.unrolled import Constraints, Unrolled, domain_constraints
+from momentsdp.relaxations.sparse.unrolled import Constraints, Unrolled, bound_products, domain_constraints
 from momentsdp.resources import Clock
 
 # A clique with more signs than this keeps them in its basis: each one doubles the number of cases.
@@ -69,7 +69,9 @@ class Pattern:
             self.cliques = self.cliques.followed_by(
                 self._find_cliques(np.zeros(len(self.unrolled.constraints.stages), bool))
             )
-        self.constraints = Constraints.stacked([self.unrolled.constraints, domain_constraints(self.variables)])
+        # From order 2 on, the localising matrices do the work of these products.
+        products = bound_products(self.unrolled, (self.unrolled.constraints.widths <= recipe.widest) & (recipe.order == 1))
+        self.constraints = Constraints.stacked([self.unrolled.constraints, products, domain_constraints(self.variables)])
         self.flips = find_flips(self.unrolled, self.constraints) * recipe.symmetry
         self.signs, self._spanning = self._find_signs()
         self.least_orders = self._least_orders()

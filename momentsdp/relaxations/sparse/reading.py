@@ -61,6 +61,16 @@ class Reading:
             excess[group] = (values * (np.arange(members.shape[1]) >= rank[:, None])).sum(axis=1) / values[:, 0]
         return excess
 
+    @cached_property
+    def blame(self) -> Floats:
+        """For each variable, how far the moments of the problem's terms in it are from those of the mean point."""
+        unrolled, blame = self._pattern.unrolled, np.zeros(len(self._variables))
+        costs = unrolled.costs.scaled(np.full(unrolled.costs.count, unrolled.costs.unit_factors().min()))
+        for terms in (costs, unrolled.constraints.polynomials, unrolled.images):
+            misses = np.abs(terms.values * (self.values_of(terms.monomials, np.nan) - self.means[terms.monomials].prod(axis=1)))
+            np.add.at(blame, mono.variables_in(terms.monomials), np.nan_to_num(misses)[:, None])
+        return blame
+
     def broken_triangles(self, most: int, random: np.random.Generator) -> tuple[Ints, Floats]:
         """The worst cuts for `lower`. Each is linear in every variable and holds at the corners, so on all [-1, 1]^3."""
         found = [(np.zeros((0, 3), np.int32), np.zeros(0, int), np.zeros(0))]
