@@ -74,7 +74,6 @@ class Climb:
     def _unrolled(self) -> Unrolled:
         run, envelope = self.run, self.run.envelope()
         run.raise_bound(StageGuide(envelope.lowest).bound, "intervals")
-        run.may_be_unbounded |= has_unbounded_control(self.problem, envelope.box)
         with self.clock.phase("compile"):
             return unroll(self.problem, envelope.box, self.clock, self._focus() if self._is_open else None)
 
@@ -219,5 +218,5 @@ class Climb:
         run, first = self.run, self.run.first
         if run.best is not None and first is not None:
             run.unbounded = is_unbounded(self.problem, first, run.best.controls - first.controls, self.clock)
-        if run.may_be_unbounded and not run.unbounded:
-            run.note("No bound can be certified while a continuous variable is unbounded; give each a min and a max.")
+        if not run.unbounded and has_unbounded_control(self.problem, run.envelope().box):
+            run.excuse("No bound can be certified while a continuous variable is unbounded; give each a min and a max.")
