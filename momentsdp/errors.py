@@ -40,6 +40,11 @@ def quote(text: object, width: int = 80) -> str:
     return repr(line)
 
 
+def as_sentence(error: Exception) -> str:
+    text = str(error)
+    return text[:1].upper() + text[1:]
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or nothing if none is near."""
     by_lower_case = {candidate.casefold(): candidate for candidate in known}

@@ -9,6 +9,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def no_step_may_fail(monkeypatch):
+    monkeypatch.setattr("momentsdp.strategy.driver.FORGIVEN", ())
+
+
 @pytest.fixture
 def command(capsys):
     return Command(capsys)

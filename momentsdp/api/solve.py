@@ -10,7 +10,7 @@ from typing import Any
 from momentsdp.api.check import onto_domains, read_decisions
 from momentsdp.api.naming import named_plan
 from momentsdp.api.results import RelaxationUsed, Result
-from momentsdp.errors import FormatError, InputWarning
+from momentsdp.errors import FormatError, InputWarning, TooLargeError
 from momentsdp.model.model import Model, source_of
 from momentsdp.options import Options
 from momentsdp.passes.pipeline import statement_of
@@ -33,7 +33,7 @@ TIE_GAP = 1e-8
 # An integration error past this share of the cost gets a warning.
 LARGE_INTEGRATION_ERROR = 0.01
 # How long past the time limit the finer replay may go on.
-REFINING_SECONDS = 1.0
+REFINING_SECONDS = 1.2
 START_TOLERANCE = 1e-6
 
 
@@ -193,8 +193,11 @@ def finish(run: Run, model: Model) -> Result:
     drive(run)
     error, stated = None, run.problem.stated
     if run.best and stated.step is not None and not run.unbounded:
-        with suppress(TimeUp):
-            clock = Clock(max(run.clock.remaining, 0) + REFINING_SECONDS)
+        with suppress(TimeUp, TooLargeError, KeyboardInterrupt):
+            clock = Clock(
+                REFINING_SECONDS
+                + (0 if "Interrupted." in run.notes else max(run.clock.remaining, 0) + run.clock.elapsed / 20)
+            )
             finer = statement_of(source_of(model), REFINEMENT * stated.substeps)
             cost = refined_cost(run.problem, run.best, finer, clock)
             error = abs(cost - run.cost) if math.isfinite(cost) else None

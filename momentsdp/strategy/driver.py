@@ -7,7 +7,10 @@ import logging
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from momentsdp.backends.registry import find_solver
+from momentsdp.errors import ModelError, OptionError, SolverError, TooLargeError, as_sentence, quote
 from momentsdp.resources import TimeUp
 from momentsdp.stages.envelope import NoPlan, declared_lowest
 from momentsdp.stages.guides import StageGuide
@@ -16,6 +19,8 @@ from momentsdp.strategy.step import WAIT, Step, Work
 from momentsdp.strategy.steps import STEPS
 
 LOG = logging.getLogger("momentsdp")
+# What one step has put on the record is true whatever becomes of it, so its failure need not cost the user the answer.
+FORGIVEN: tuple[type[Exception], ...] = (Exception,)
 
 
 @dataclass
@@ -41,7 +46,8 @@ def drive(run: Run) -> None:
         run.add_guide("stages", StageGuide(declared_lowest(run.problem, run.clock)), "intervals")
         if run.given:
             run.record(*run.given)
-        _loop(run, tasks)
+        with np.errstate(all="ignore"):  # infinities and NaN are part of the arithmetic
+            _loop(run, tasks)
     except TimeUp:
         run.note("The time limit was reached.")
     except KeyboardInterrupt:
@@ -90,4 +96,17 @@ def _advance(run: Run, task: _Task) -> None:
         task.predicted = None
         if run.best is None:
             run.raise_bound(math.inf, "intervals")
+    except (TimeUp, ModelError, OptionError, SolverError):
+        raise
+    except TooLargeError as error:
+        task.predicted = None
+        run.note(as_sentence(error))
+    except FORGIVEN as error:
+        if error is run.listener_error:
+            raise
+        task.predicted = None
+        LOG.debug("the step %s failed", task.step.name, exc_info=True)
+        run.note(
+            f"The step {quote(task.step.name)} failed, and the others went on ({type(error).__name__}: {quote(error)})."
+        )
     task.spent += run.clock.elapsed - began

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from momentsdp.errors import TooLargeError
+from momentsdp.errors import TooLargeError, as_sentence
 from momentsdp.relaxations.base import Relaxation
 from momentsdp.relaxations.joint.layout import lowest_order
 from momentsdp.relaxations.joint.split import Split
@@ -89,7 +89,7 @@ def _joints(run: Run, split: Split, order: int, asked: bool) -> Sequence[Relaxat
             try:
                 return [split.relaxation(order)]
             except TooLargeError as error:
-                run.note(f"{str(error)[0].upper()}{str(error)[1:]}")
+                run.note(as_sentence(error))
                 return []
         # With only finite states, splitting by them all is this very search, as a slower linear program.
         found = split.alternatives(order, 0 if run.problem.finite.all() else QUICK_SECONDS)

@@ -11,7 +11,7 @@ from typing import Literal
 
 from momentsdp.arrays import Floats
 from momentsdp.backends.base import Limits
-from momentsdp.errors import ModelError, TooLargeError
+from momentsdp.errors import ModelError, TooLargeError, as_sentence
 from momentsdp.options import Options
 from momentsdp.relaxations.base import Relaxation
 from momentsdp.relaxations.outcome import Outcome, solve_relaxation
@@ -71,6 +71,7 @@ class Run:
         self.history: list[tuple[float, float, float]] = []
         self.excuses: set[str] = set()
         self.activity = "starting"
+        self.listener_error: Exception | None = None
         self._narrowed: Envelope | None = None
         self._narrowing_seconds = 0.0
 
@@ -209,7 +210,11 @@ class Run:
     def announce(self, activity: str) -> None:
         self.activity = activity
         if self._listener:
-            self._listener(self, activity)
+            try:
+                self._listener(self, activity)
+            except Exception as error:  # the caller's own, which no step may swallow
+                self.listener_error = error
+                raise
 
     def _remember(self) -> None:
         if len(self.history) >= MOST_HISTORY:
@@ -227,7 +232,7 @@ class Run:
         try:
             outcome = solve_relaxation(relaxation, self.options.solver, self.clock, limits or self.limits())
         except TooLargeError as error:
-            outcome = Outcome(Status.FAILED, "none", message=f"{str(error)[0].upper()}{str(error)[1:]}")
+            outcome = Outcome(Status.FAILED, "none", message=as_sentence(error))
         except ModelError:
             # A relaxation also meets points that no plan reaches. If a plan does, the search reports it.
             if self.options.names_a_relaxation or (self.best is None and not self.problem.has_finite_controls_only):

@@ -113,7 +113,7 @@ class Audit:
 
 
 def audit(seed):
-    with warnings.catch_warnings(action="ignore", category=ms.InputWarning):
+    with warnings.catch_warnings(action="ignore", category=ms.InputWarning), mock.patch.object(driver, "FORGIVEN", ()):
         return Audit(seed).run()
 
 

@@ -14,7 +14,8 @@ import momentsdp as ms
 from momentsdp.backends.base import Limits
 from momentsdp.backends.registry import solve_program
 from momentsdp.conic.solution import ConicSolution
-from momentsdp.resources import Clock
+from momentsdp.strategy import driver
+from momentsdp.strategy.step import Step
 from tests.support.helpers import EXPECTED, example_document, model_from
 from tests.support.kinds import converter
 from tests.support.reference import Reference
@@ -37,14 +38,30 @@ def test_ctrl_c():
     assert_true_but_unproved(ms.solve(ms.load(NAME), progress=interrupt))
 
 
-def test_the_time_limit(monkeypatch):
-    def run_out(progress):
-        if progress.activity.startswith("solving"):
-            monkeypatch.setattr(Clock, "remaining", 0.0)
+def test_the_time_limit():
+    """A real clock, on a model that takes minutes to prove."""
+    document = converter(80)
+    result = ms.solve(model_from(document), time_limit=3)
+    assert (result.status, "time limit" in result.message) == ("feasible", True)
+    assert result.bound < result.objective == pytest.approx(Reference(document).cost_of(result.plan))
+    assert result.seconds["total"] >= 3
 
-    result = ms.solve(ms.load(NAME), time_limit=1000, progress=run_out)
-    assert_true_but_unproved(result)
-    assert "time limit" in result.message
+
+def test_a_step_that_fails_costs_only_its_own_work(monkeypatch):
+    def broken(run):
+        yield 0.0
+        raise IndexError("off the end")
+
+    def impatient(progress):
+        if progress.activity.startswith("searching"):
+            raise LookupError("the caller's own")
+
+    monkeypatch.setattr(driver, "FORGIVEN", (Exception,))
+    monkeypatch.setattr(driver, "STEPS", (Step("broken", broken), *driver.STEPS))
+    result = ms.solve(ms.load("inventory-12"))
+    assert (result.status, result.objective, "off the end" in result.message) == ("optimal", 112, True)
+    with pytest.raises(LookupError, match="caller"):
+        ms.solve(ms.load("inventory-12"), progress=impatient)
 
 
 def test_a_limit_with_no_plan_is_no_answer(command):
@@ -62,6 +79,7 @@ def test_a_solver_that_fails_or_lies(claim, monkeypatch):
 
     monkeypatch.setattr("momentsdp.relaxations.outcome.solve_program", lie)
     monkeypatch.setattr("momentsdp.search.sweep.MOST_MEMORY", 2**21)
+    monkeypatch.setattr(driver, "STEPS", [step for step in driver.STEPS if step.name in ("sweep", "relaxation")])
     assert_true_but_unproved(ms.solve(ms.load(NAME), order=1))
     assert ms.relax(ms.load("inventory-12")).solve().status in ("failed", "inaccurate")
 
@@ -75,7 +93,7 @@ def test_a_solver_in_its_own_process_answers_or_is_stopped():
 def test_a_terminal_shows_progress_and_a_real_interrupt_keeps_the_plan(folder):
     model_from(converter(60)).save("m.toml")
     screen, terminal = pty.openpty()
-    command = [sys.executable, "-m", "momentsdp", "solve", "m.toml", "--json", "--time-limit", "200"]
+    command = [sys.executable, "-m", "momentsdp", "solve", "m.toml", "--json", "--time-limit", "200", "--order", "1"]
     environment = {**os.environ, "TERM": "xterm", "COLUMNS": "200"}
 
     def listen_for_ctrl_c():
