@@ -22,6 +22,8 @@ class _Tuning:
     growths: tuple[float, float] = (1.15, 2.0)
     # Time and memory grow a little faster than the effort, as images come to meet more cells.
     power: float = 1.25
+    # A last pass is shrunk to fit the time left, but not below this share of the time that was planned.
+    least_share: float = 0.25
     # Bytes for one pass, at first and after `early_seconds`. The process needs about half as much again.
     early_memory: int = 700 * 2**20
     early_seconds: float = 10.0
@@ -80,40 +82,39 @@ def _passes(run: Run, axes: Axes) -> Work:
 
     refiner, tube, gap = Refiner(axes, run.envelope().lowest), None, math.inf
     effort: float = TUNING.first_effort
-    seconds = TUNING.seconds_per_box * effort * run.problem.horizon
+    seconds, refused = TUNING.seconds_per_box * effort * run.problem.horizon, math.inf
     while True:
         yield seconds
-        if (share := min(0.9 * run.seconds_left / seconds, 1)) < 0.25:
+        if (share := min(0.9 * run.seconds_left / seconds, 1)) < TUNING.least_share:
             return
         effort, began, memory = effort * share ** (1 / TUNING.power), run.clock.elapsed, _memory(run)
         try:
             with run.clock.phase("search"):
-                found = refiner.refine(
-                    tube or refiner.whole(run.envelope()), int(effort), _ceiling(run), run.clock, memory
-                )
+                start = tube or refiner.whole(run.envelope())
+                found = refiner.refine(start, int(effort), _ceiling(run), run.clock, memory)
         except TooManyEdges:
-            effort, seconds = effort / 2, seconds / 2
+            effort, seconds, refused = effort / 2, seconds / 2, effort / memory
             if effort < TUNING.first_effort / 16:
                 run.note("The cells reached their memory limit.")
                 return
             continue
         run.raise_bound(found.bound, "cells")
+        if found.is_whole and not found.cells:
+            return
         if found.is_whole:
-            if not found.cells:
-                return
             tube = found
             run.add_guide("cells", TubeGuide(axes, tube, run.best), "cells")
             run.confine(narrowed_box(axes, tube, run.envelope().box, run.best))
-        gap, before = found.ceiling - found.bound, gap
-        growth = float(np.interp(gap / before if gap < before else 1, TUNING.shares_left, TUNING.growths))
-        room = (0.85 * _memory(run) / max(found.size, 1)) ** (1 / TUNING.power)
+        gap, before, seconds = found.ceiling - found.bound, gap, run.clock.elapsed - began
+        left, memory = gap / before if gap < before else 1.0, _memory(run)
+        room = min((0.85 * memory / max(found.size, 1)) ** (1 / TUNING.power), 0.6 * refused * memory / effort)
         is_full = room < TUNING.growths[0] and run.clock.elapsed >= TUNING.early_seconds
-        if not gap < TUNING.worthwhile * before and (is_full or not found.was_cut):
+        if left > TUNING.worthwhile and (is_full or not found.was_cut):
             if is_full:
                 run.note(f"The cells reached their memory limit at {refiner.width_for(int(effort)):,} a stage.")
             yield from _wait_for_a_plan(run)
-        growth = min(growth, room) if found.was_cut else 1.0
-        effort, seconds = effort * growth, (run.clock.elapsed - began) * growth**TUNING.power
+        growth = min(float(np.interp(left, TUNING.shares_left, TUNING.growths)), room) if found.was_cut else 1.0
+        effort, seconds = effort * growth, seconds * growth**TUNING.power
 
 
 def _share(run: Run) -> float:

@@ -1,0 +1,204 @@
+"""On random small models, no bound, guide or box from cells cuts off a plan that brute force finds."""
+
+import copy
+import math
+import random
+
+import numpy as np
+import pytest
+
+from momentsdp.model.model import source_of
+from momentsdp.passes.pipeline import statement_of
+from momentsdp.resources import Clock
+from momentsdp.search.cells import tube_box
+from momentsdp.search.cells.axes import Axes
+from momentsdp.search.cells.guide import TubeGuide, narrowed_box
+from momentsdp.search.cells.layer import TooManyEdges
+from momentsdp.search.cells.tube import Refiner
+from momentsdp.stages.envelope import Envelope, declared_lowest
+from momentsdp.stages.problem import Problem
+from tests.support.helpers import model_from
+from tests.support.reference import Reference
+
+TERMS = [
+    *("sin(2*X + u)", "X*Y/(1 + Y**2)", "exp(-X**2)", "sqrt(1.1 + Y**2)", "atan(X*u)", "log(2 + cos(Y))", "u*d"),
+    *("abs(X - 0.213)", "min(X, Y + 0.117)", "where(X > 0.1317, Y, u)", "((X + 0.3719) % 1.31)", "X", "Y", "k*Y"),
+]
+
+
+def random_document(seed):
+    """X and Y are the states x and y, before they are shifted and scaled."""
+    pick = random.Random(seed)
+    shift, scale = pick.choice([(0, 1), (0, 1), (1000, 1), (0, 1e-4), (-3e5, 1e3)])
+
+    def formula(count, terms=TERMS):
+        text = " + ".join(f"{pick.choice([-0.9, -0.4, 0.3, 0.7])}*{term}" for term in pick.sample(terms, count))
+        return text.replace("X", f"((x - {shift})/{scale})").replace("Y", f"((y - {shift})/{scale})")
+
+    def state(name):
+        ends = {key: shift + scale * end for key, end in (("min", -1.737), ("max", 1.913)) if pick.random() < 0.3}
+        move = f"{shift} + 0.6*({name} - {shift}) + {scale}*({formula(2)} + {pick.choice([0.31, -0.53])}*u)"
+        return {"initial": shift + scale * pick.choice([0, 0.5]), "next": move, **ends}
+
+    final = [term for term in TERMS if "u" not in term]
+    size, horizon = pick.choice([1e-5, 1, 1, 1e6]), pick.randint(4, 5)
+    document = {
+        "horizon": horizon,
+        "sense": pick.choice(["min", "max"]),
+        "stage_cost": f"{size}*({formula(3)} + 0.2*u**2)",
+        "terminal_cost": f"{size}*({formula(2, final)} + {pick.choice([0, 50])})",
+        "parameters": {"d": [pick.choice([-1, 0.3, 1]) for _ in range(horizon)]},
+        "states": {"x": state("x"), "k": {"initial": 0, "values": [0, 1], "next": "1 - k"}, "y": state("y")},
+        "controls": {"u": {"values": [-1, 0.1, 1]}},
+    }
+    if seed % 2 == 0:
+        document["states"]["k"]["next"] = "where(u > 0, 1 - k, k)"
+    if pick.random() < 0.5:
+        document["constraints"] = [f"{formula(2)} <= 0.8123"]
+    if pick.random() < 0.3:
+        document["terminal_constraints"] = [f"{formula(1, final)} <= 0.3217"]
+    return document
+
+
+def problem_of(document):
+    return Problem(statement_of(source_of(model_from(document))))
+
+
+def brute_force(document):
+    """Each plan's costs to go as a minimum, its (states, N + 1) and its controls; the cheapest first."""
+    reference, plans = Reference(document), []
+    for _, states, choices in reference.plans():
+        costs = [reference.step(t, states[t], choice)[1] for t, choice in enumerate(choices)]
+        tails = reference.sign * np.cumsum([reference.final(states[-1]), *costs[::-1]])[::-1]
+        plans.append((tails, np.array(states, float).T, np.array([[*one.values()] for one in choices]).T))
+    return sorted(plans, key=lambda plan: plan[0][0])
+
+
+def tubes(problem, ceiling, efforts):
+    axes, clock = Axes(problem), Clock()
+    envelope = Envelope(problem.declared_box(), declared_lowest(problem, clock), ceiling)
+    refiner = Refiner(axes, envelope.lowest)
+    tube = refiner.whole(envelope)
+    for effort in efforts:
+        found = refiner.refine(tube, effort, ceiling, clock, 2**28)
+        yield found
+        if found.is_whole and not (tube := found).cells:
+            return
+
+
+def check_tubes(problem, plans, ceiling, efforts):
+    """Returns the last bound."""
+    tails, states, controls = (np.array(part) for part in zip(*plans, strict=True))
+    slack, under = 1e-9 * np.abs(tails).max(), tails[:, 0] <= ceiling
+    tails, states, controls, axes = tails[under], states[under], controls[under], Axes(problem)
+    blur = 1e-10 * np.abs(states).max(axis=(0, 2))[:, None] * ~problem.finite[: problem.state_count, None]
+    for tube in tubes(problem, ceiling + slack, efforts):
+        assert tube.bound <= tails[0, 0] + slack
+        if not tube.is_whole:
+            continue
+        guide, box = TubeGuide(axes, tube), narrowed_box(axes, tube, problem.declared_box())
+        for stage in range(1, problem.horizon + 1):
+            exact = states[:, :, stage].T
+            for errors in (blur + 0 * exact, 1e8 * blur + 0 * exact):
+                assert (guide.cost_to_go(stage, exact + 0.9 * errors, errors) <= tails[:, stage] + slack).all()
+        count = problem.state_count
+        assert (box.lower[:count] - blur <= states).all() and (states <= box.upper[:count] + blur).all()
+        assert (box.lower[count:, :-1] <= controls).all() and (controls <= box.upper[count:, :-1]).all()
+    return tube.bound
+
+
+@pytest.mark.parametrize("seed", [*range(14), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(14, 400))])
+def test_cells_keep_every_plan_under_the_ceiling(seed):
+    """Odd seeds let the control take any value between its members, which keeps the plans that were listed."""
+    document = random_document(seed)
+    plans = brute_force(document)
+    if not plans:
+        assert [*tubes(problem_of(document), math.inf, [4, 64, 1000])][-1].bound == math.inf
+        return
+    if seed % 2:
+        document = copy.deepcopy(document) | {"controls": {"u": {"min": -1, "max": 1}}}
+    ceiling = plans[random.Random(seed).choice([0, len(plans) // 4, -1])][0][0]
+    bound = check_tubes(problem_of(document), plans, ceiling, [2, 4, 8, 20, 60, 200 if seed % 2 else 1000])
+    assert bound > -math.inf if seed % 2 else bound == pytest.approx(plans[0][0][0], rel=1e-7, abs=1e-11)
+
+
+SPINNING = {
+    "horizon": 7,
+    "stage_cost": "((theta + pi) % (2*pi) - pi)**2 + 0.1*speed**2",
+    "states": {
+        "theta": {"initial": 3, "next": "theta + speed"},
+        "speed": {"initial": 0.1, "next": "speed + 0.7*sin(theta) + u"},
+    },
+    "controls": {"u": {"values": [-1.1, 0.9]}},
+}
+ON_A_CIRCLE = {
+    "horizon": 7,
+    "stage_cost": "x**2 + cos(a)",
+    "states": {"a": {"initial": 3, "angle": True, "next": "a + u"}, "x": {"initial": 0, "next": "0.8*x + sin(a)"}},
+    "controls": {"u": {"values": [-1.1, 2.3]}},
+}
+
+
+@pytest.mark.parametrize("document", [SPINNING, ON_A_CIRCLE])
+def test_one_turn_of_cells_serves_a_periodic_state(document):
+    problem, plans = problem_of(document), brute_force(document)
+    assert Axes(problem).periods[0].length == pytest.approx(2 * math.pi)
+    assert np.abs([plan[1][0] for plan in plans]).max() > 10
+    assert check_tubes(problem, plans, plans[-1][0][0], [3, 10, 300]) == pytest.approx(plans[0][0][0])
+
+
+@pytest.mark.parametrize(
+    ("change", "period"),
+    [
+        ({"stage_cost": "cos(3*theta + speed)"}, 2 * math.pi),
+        ({"stage_cost": "theta % (4*pi)"}, 4 * math.pi),
+        ({"stage_cost": "cos(theta/2)"}, None),
+        ({"stage_cost": "theta % 1"}, None),
+        ({"stage_cost": "cos(theta*speed)"}, None),
+        ({"terminal_cost": "theta"}, None),
+        ({"constraints": ["theta <= 20"]}, None),
+        ({"states": SPINNING["states"] | {"theta": {"initial": 3, "next": "0.5*theta + speed"}}}, None),
+        ({"states": SPINNING["states"] | {"theta": {"initial": 3, "max": 9, "next": "theta + speed"}}}, None),
+    ],
+)
+def test_a_period_is_found_only_where_every_formula_has_it(change, period):
+    found = Axes(problem_of(SPINNING | change)).periods.get(0)
+    assert (found and found.length) == (period and pytest.approx(period))
+
+
+def test_a_sum_that_only_adds_up_is_never_cut():
+    document = copy.deepcopy(SPINNING) | {"terminal_cost": "3*used"}
+    document["states"]["used"] = {"initial": 0, "next": "used + cos(speed)"}
+    problem, plans = problem_of(document), brute_force(document)
+    assert Axes(problem).bent.tolist() == [True, True, False]
+    check_tubes(problem, plans, plans[40][0][0], [3, 10, 30])
+
+
+def test_states_that_cannot_be_bounded_lower_the_bound_and_give_no_guide():
+    document = {
+        "horizon": 3,
+        "stage_cost": "u**2",
+        "terminal_cost": "-atan(x)**2",
+        "states": {"x": {"initial": 1, "next": "1/(x + u)"}},
+        "controls": {"u": {"min": -2, "max": 2}},
+    }
+    (tube,) = tubes(problem_of(document), 0.0, [50])
+    assert not tube.is_whole
+    assert -3 < tube.bound <= -(math.pi**2) / 4 + 1
+
+
+def test_a_pass_stops_at_its_memory():
+    problem, clock = problem_of(SPINNING), Clock()
+    envelope = Envelope(problem.declared_box(), declared_lowest(problem, clock))
+    refiner = Refiner(Axes(problem), envelope.lowest)
+    size = refiner.refine(refiner.whole(envelope), 100, math.inf, clock, 2**28).size
+    with pytest.raises(TooManyEdges):
+        refiner.refine(refiner.whole(envelope), 100, math.inf, clock, size // 2)
+
+
+def test_the_box_of_the_tube_is_narrow_and_the_same_every_time():
+    problem, plans = problem_of(SPINNING), brute_force(SPINNING)
+    first, second = (tube_box(problem, problem.declared_box(), plans[0][0][0] + 1e-9, Clock()) for _ in range(2))
+    assert np.array_equal(first.lower, second.lower) and np.array_equal(first.upper, second.upper)
+    assert (first.lower[:2] <= plans[0][1]).all() and (plans[0][1] <= first.upper[:2]).all()
+    assert (first.upper[1] - first.lower[1] < 0.1 * np.ptp(plans[0][1][1]))[:-1].all()  # the last speed is free
