@@ -36,7 +36,7 @@ class Entry(NamedTuple):
 @cache
 def entries(*groups: str) -> dict[str, Entry]:
     found = {}
-    for folder in (MODELS / group for group in groups if (MODELS / group).is_dir()):
+    for folder in (MODELS / group for group in groups if (MODELS / group / "index.json").is_file()):
         for name, one in json.loads((folder / "index.json").read_text()).items():
             path = folder / f"{name}.toml"
             sign = -1 if tomllib.loads(path.read_text()).get("sense") == "max" else 1
