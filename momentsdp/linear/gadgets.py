@@ -27,6 +27,7 @@ from momentsdp.linear.forms import (
     common_step,
     inner,
     outer,
+    total,
     unit,
 )
 
@@ -128,8 +129,14 @@ class Gadgets(Builder):
             ends = (high, low) if first.terms[first.column] > 0 else (low, high)
             return self.select(self.bit(first.column), second * ends[0], second * ends[1])
         base = first.constant + sum(value * self.columns[one].low for one, value in first.terms.items())
-        parts = [(value, self.select(self.bit(one), second, Form())) for one, value in first.terms.items()]
-        return combination([(base, second), *parts])
+        parts = {one: self.select(self.bit(one), second, Form()) for one in first.terms}
+        low, high = self.span(bits := total(map(self.bit, parts)))
+        if (low, high) == (0, 1) and len(parts) > 1:
+            # At most one part is the other factor, and the rest are 0. Saying so tightens the relaxation a great deal.
+            rest = second - total(parts.values())
+            for sign in (1, -1):
+                self.rows.append(Row(rest * sign, unless=TRUE - bits, otherwise=second * sign))
+        return combination([(base, second), *((first.terms[one], part) for one, part in parts.items())])
 
     @_shared
     def _expanded(self, column: Form) -> Form:

@@ -8,19 +8,22 @@ finite M exists the row is *open*: it is left out, which keeps every bound valid
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from momentsdp.arrays import Flags, Floats, Ints
-from momentsdp.linear.builder import Contradiction, Row
+from momentsdp.linear.builder import Contradiction
 from momentsdp.linear.forms import TRUE, ZERO, End, Form, NotLinear, Rational, float_beyond, from_float, inner
 from momentsdp.linear.rewriting import Rewritten
 from momentsdp.linear.rows import Rows
-from momentsdp.linear.tightening import tightened
+from momentsdp.linear.tightening import MOST_PASSES, tightened
 
 # Tighter ranges give smaller Ms, which give tighter ranges.
 ROUNDS = 3
+# A probe makes so many passes. Probing is left out past about half a second, counted in matrix entries.
+PROBE_PASSES, PROBE_OVERHEAD, MOST_PROBING = 6, 2000, 1_500_000
 # Data beyond these sizes would overflow, or vanish, in a product of floats.
 SMALLEST, LARGEST = 1e-100, 1e100
 
@@ -81,14 +84,14 @@ class Program:
         values = np.clip(np.rint(point), self.lower, self.upper) + 0.0
         return self.within(np.where(held, values, self.lower), np.where(held, values, self.upper))
 
-    def tightened(self, ceiling: float, check: Callable[[], None]) -> "Program":
+    def tightened(self, ceiling: float, check: Callable[[], None], passes: int = MOST_PASSES) -> "Program":
         """For the plans that cost at most the ceiling. Raises `Contradiction` if there are none."""
         rows, in_force = self.rows, self.in_force
         sides = in_force, in_force & self.equality
         if math.isfinite(ceiling):
             rows += Rows.of([Form(from_float(ceiling)) - self.cost.form(0)])
             sides = np.append(sides[0], True), np.append(sides[1], False)
-        return self.within(*tightened(rows, sides, (self.lower, self.upper), self.whole, self.squares, check))
+        return self.within(*tightened(rows, sides, (self.lower, self.upper), self.whole, self.squares, check, passes))
 
 
 class Assembler:
@@ -113,6 +116,7 @@ class Assembler:
                 np.where(slack * end != 0, np.nextafter(end + side * slack, side * np.inf), end)
                 for side, end in ((-1, self.lower), (1, self.upper))
             )
+        self._probed: dict[int, Rational] = {}
         self._plain_rows = self._checked([row.form for row in self.plain])
         self._otherwise = self._checked([row.otherwise or row.form for row in self.switched])
         self._unless = Rows.of([row.unless for row in self.switched if row.unless])
@@ -142,6 +146,29 @@ class Assembler:
             program = self.assembled(narrower.lower, narrower.upper)
         return program
 
+    def probe(self, program: Program, check: Callable[[], None]) -> None:
+        """Find each M with its row's switch set, which often pins what the row is about. Later programs keep it.
+
+        They must then have no higher ceiling than this one.
+        """
+        rows_of: dict[tuple[int, Rational], list[int]] = {}
+        for index, row in enumerate(self.switched):
+            if row.unless and len(row.unless.terms) == 1:
+                value = (1 - row.unless.constant) / row.unless.terms[row.unless.column]
+                rows_of.setdefault((row.unless.column, value), []).append(index)
+        if len(rows_of) * (len(program.rows.row) + PROBE_OVERHEAD) > MOST_PROBING:
+            return
+        for (column, value), indices in rows_of.items():
+            lower, upper = program.lower.copy(), program.upper.copy()
+            if lower[column] < upper[column] and value.q == 1:
+                lower[column] = upper[column] = float(value)
+                with suppress(Contradiction):
+                    held = program.within(lower, upper).tightened(math.inf, check, PROBE_PASSES)
+                    for index in indices:
+                        form = self._otherwise.form(index)
+                        if Rows.of([form]).lowest(held.lower, held.upper)[0] > -LARGEST:
+                            self._probed[index] = _least(form, held.lower, held.upper)
+
     def assembled(self, lower: Floats, upper: Floats, margins: Floats | None = None) -> Program:
         """On a box. With `margins`, each row must hold by so much where it is on, and plans may be lost."""
         if (lower > upper).any():
@@ -149,10 +176,12 @@ class Assembler:
         builder, rows = self.model.builder, [*self.plain, *self.switched]
         whole = np.array([column.whole for column in builder.columns], bool)
         is_open = self._otherwise.lowest(lower, upper) < -LARGEST
-        forms = [
-            row.form if is_left_out else _with_big_m(row, lower, upper)
-            for row, is_left_out in zip(self.switched, is_open, strict=True)
-        ]
+        forms = []
+        for index, row in enumerate(self.switched):
+            on_box = None if is_open[index] else _least(row.otherwise or row.form, lower, upper)
+            least = inner(max, on_box, self._probed.get(index))
+            is_open[index] = least is None
+            forms.append(row.form if least is None or row.unless is None else row.form - row.unless * least)
         matrix = self._clipped(lower, upper, whole) + Rows.of(forms)
         if margins is not None:
             matrix = Rows.of(
@@ -201,8 +230,3 @@ def _least(form: Form, lower: Floats, upper: Floats) -> Rational:
     """On a box that bounds it."""
     ends: list[End] = [from_float((lower if value > 0 else upper)[column]) for column, value in form.terms.items()]
     return sum((value * end for value, end in zip(form.terms.values(), ends, strict=True)), form.constant)
-
-
-def _with_big_m(row: Row, lower: Floats, upper: Floats) -> Form:
-    assert row.unless is not None
-    return row.form - row.unless * _least(row.otherwise or row.form, lower, upper)

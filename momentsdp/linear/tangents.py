@@ -10,7 +10,8 @@ from momentsdp.arrays import Floats
 from momentsdp.linear.forms import ONE, Form, Rational, from_float, unit
 from momentsdp.linear.program import Program
 
-EVEN_POINTS = 5
+# Too few tangents only blur a cost, but in a constraint they make HiGHS's solutions useless.
+POINTS_IN_COST, POINTS_IN_ROWS = 5, 13
 # Around a good point the tangents lie at distances that grow by this factor, from a share of the range.
 GROWTH, NEAREST = 3.0, 1 / 300
 # A tangent this close to another, as a share of the range, adds nothing that a solver could see.
@@ -50,10 +51,11 @@ class Tangents:
 
     def cover(self, program: Program) -> None:
         """Evenly over each finite range."""
-        for known, root in zip(self.places, program.squares[1], strict=True):
+        counts = np.where(np.isin(program.squares[0], program.rows.column), POINTS_IN_ROWS, POINTS_IN_COST)
+        for known, root, count in zip(self.places, program.squares[1], counts, strict=True):
             low, high = program.lower[root], program.upper[root]
-            for place in np.linspace(low, high, EVEN_POINTS) if high - low < 1e15 else ():
-                self._add(program, known, root, place, (high - low) / (2 * EVEN_POINTS))
+            for place in np.linspace(low, high, count) if high - low < 1e15 else ():
+                self._add(program, known, root, place, (high - low) / (2 * count))
 
     def _add(self, program: Program, known: list[float], root: int, place: float, apart: float) -> None:
         for one in {np.floor(place), np.ceil(place)} if program.whole[root] else (place,):

@@ -26,6 +26,7 @@ def tightened(
     whole: Flags,
     squares: Ints,
     check: Callable[[], None],
+    passes: int = MOST_PASSES,
 ) -> tuple[Floats, Floats]:
     """`sides` mark the rows that are at least 0, and at most 0. Columns squares[0] are the squares of squares[1]."""
     picked = [side[rows.row] & (rows.value != 0) for side in sides]
@@ -36,7 +37,7 @@ def tightened(
     constant, rising = np.concatenate([rows.constant, -rows.constant])[used], value > 0
     share = ((lengths + 4) * ROUNDING)[row]
     lower, upper = box
-    for _ in range(min(max(MOST_WORK // (len(row) + 1), FEWEST_PASSES), MOST_PASSES)):
+    for _ in range(min(max(MOST_WORK // (len(row) + 1), FEWEST_PASSES), passes)):
         check()
         low, high = lower.copy(), upper.copy()
         with np.errstate(all="ignore"):

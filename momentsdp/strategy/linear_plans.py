@@ -139,12 +139,17 @@ class Planner:
                 for form, value in pairs:
                     for column, factor in form.terms.items():
                         wanted[column] = (value - float(form.constant)) / float(factor)
-        columns = np.array([column for column in wanted if program.integer[column]], np.intp)
-        lower, upper = program.lower.copy(), program.upper.copy()
-        lower[columns] = upper[columns] = np.clip(
-            np.rint([wanted[one] for one in columns]), lower[columns], upper[columns]
-        )
-        return program.within(lower, upper)
+        point = np.zeros(len(program.lower))
+        point[list(wanted)] = list(wanted.values())
+        return self.holding(program, point)
+
+    def holding(self, program: Program, point: Floats) -> Program:
+        """With the integer columns of the controls at the whole numbers nearest to a point."""
+        problem, is_held = self.run.problem, np.zeros(len(point), bool)
+        is_held[self._values.column[self._values.row >= problem.state_count * (problem.horizon + 1)]] = True
+        values = np.clip(np.rint(point), program.lower, program.upper)
+        is_held &= program.integer & np.isfinite(values)
+        return program.within(np.where(is_held, values, program.lower), np.where(is_held, values, program.upper))
 
 
 def _readings(values: Floats) -> list[Floats]:

@@ -72,6 +72,8 @@ class LinearSearch:
         tree.grow(self.program)
         if tree.is_done or (self.assembler.model.builder.loose and not self.program.integer.any()):
             return
+        self.assembler.probe(self.program, run.clock.check)
+        self._program = None
         self.is_leading = not self.assembler.model.builder.loose
         claims_none = yield from self._rounds()
         run.owed.add("linear")
@@ -95,6 +97,8 @@ class LinearSearch:
         self.tangents.cover(self.program)
         if self.tree.root.point is not None:
             self._add_tangents(self.tree.root.point, spread=True)
+            if np.isin(self.program.squares[0], self.program.rows.column).any():
+                self._round(self.tree.root.point)
         gap = TUNING.first_gap if self.program.squares.size else 0.0
         while not run.is_closed and run.seconds_left > 0:
             yield 0.0
@@ -205,9 +209,19 @@ class LinearSearch:
         if run.best is None or run.cost >= min(planner.cost, self._followed):
             return
         self._followed, program = run.cost, self.program
+        self._complete(program, planner.following(program, run.best))
+
+    def _round(self, point: Floats) -> None:
+        """Look for a first plan with the relaxation's integer controls rounded."""
+        for shift in (0.0, 0.499, math.inf):
+            if not self.run.best:
+                self._complete(self.program, self.planner.holding(self.program, point + shift))
+
+    def _complete(self, program: Program, held: Program) -> None:
+        """Find the other integers for those that are held."""
+        run, planner = self.run, self.planner
         try:
-            held = planner.following(program, run.best).tightened(math.inf, run.clock.check)
-            view = self._view(held)
+            view = self._view(held.tightened(math.inf, run.clock.check))
         except Contradiction:
             return
         found = [np.zeros(0)]

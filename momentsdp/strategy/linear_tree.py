@@ -96,7 +96,7 @@ class Tree:
         return program, best
 
     def _is_shut(self, program: Program, point: Floats) -> bool:
-        """Whether only edges of strict inequalities are left. Rounded ranges would hide that, so the rows must show it."""
+        """Whether only edges of strict inequalities are left. Rounded ranges would hide that, so they are undone."""
         if not (program.is_on & (program.margin == STRICT)).any() or not is_on_an_edge(
             program, point, self.planner.play
         ):

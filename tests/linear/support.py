@@ -65,8 +65,8 @@ class Generator:
     else brute force tries a few of its values, which gives a plan to beat.
     """
 
-    def __init__(self, seed, names, pinned=True):
-        self.random, self.names, self.pinned = random.Random(seed), names, pinned
+    def __init__(self, seed, names, pinned=True, longest=2):
+        self.random, self.names, self.pinned, self.longest = random.Random(seed), names, pinned, longest
 
     def number(self):
         return self.random.choice([-2, -1, -0.5, 0.5, 1, 1.5, 3])
@@ -82,7 +82,7 @@ class Generator:
         return f"{abs(self.number()) if name in CONVEX else self.number()}*({text})"
 
     def plain(self):
-        pick, horizon = self.random.choice, self.random.choice([1, 2, 2 + self.pinned])
+        pick, horizon = self.random.choice, self.random.choice([1, 2, self.longest])
         limit = f"{self.term(convex=True)} <= {pick([1, 2, 4, 8])}"
         return {
             "horizon": horizon,

@@ -18,6 +18,7 @@ from tests.linear.support import problem_of, run_alone
 from tests.support.helpers import model_from
 
 FREE, POSITIVE, UNIT, BINARY = {}, {"min": 0}, {"min": 0, "max": 1}, {"values": [0, 1]}
+COUNT = {"integer": True, "min": 0}
 LOTS = {
     "horizon": 12,
     "stage_cost": "where(order > 0, fee, 0) + stock",
@@ -58,7 +59,7 @@ def program_of(document):
         (static("abs(x - 1) + max(x, 2*y, 3 - y)", x=FREE, y=FREE), 2),
         (static("(x - 2.3)**2", x={"integer": True}), 0.09),
         (
-            static("-5*x - 4*y", "6*x + 4*y <= 25", "x + 2*y <= 7", **dict.fromkeys("xy", {"integer": True, "min": 0})),
+            static("-5*x - 4*y", "6*x + 4*y <= 25", "x + 2*y <= 7", x=COUNT, y=COUNT),
             -20,
         ),
         (static("2*a + 3*b", "a + 4 <= b + 1e15*(1 - y)", "b + 3 <= a + 1e15*y", a=POSITIVE, b=POSITIVE, y=BINARY), 6),

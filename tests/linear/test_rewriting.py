@@ -18,13 +18,13 @@ def optimum_of(document):
     return math.inf if found is None else found
 
 
-def check(seed, names, pinned=True, awkward=False):
-    plain, document = Generator(seed, names, pinned).pair()
+def check(seed, names, pinned, awkward, longest=2):
+    plain, document = Generator(seed, names, pinned, longest).pair()
     optimum, factor, constant = optimum_of(plain), 1, 0
     if awkward:
         document, factor, constant = in_other_units(document, seed)
     run = run_alone(document)
-    cost, bound = ((value - constant) / factor for value in (run.cost, max(one.bound for one in run.history)))
+    cost, bound = ((value - constant) / factor for value in (run.cost, max(moment[2] for moment in run.history)))
     error = 1e-5 * max(abs(optimum), 1) if optimum < math.inf else 0
     assert bound <= optimum + error / 100
     if pinned:
@@ -35,7 +35,7 @@ def check(seed, names, pinned=True, awkward=False):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize(("seed", "pinned", "awkward"), [(0, True, False), (100, True, True), (200, False, False)])
+@pytest.mark.parametrize(("seed", "pinned", "awkward"), [(1, True, False), (100, True, True), (200, False, False)])
 def test_each_construct_keeps_the_optimum(name, seed, pinned, awkward):
     check(seed + NAMES.index(name), [name], pinned, awkward)
 
@@ -43,7 +43,7 @@ def test_each_construct_keeps_the_optimum(name, seed, pinned, awkward):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(300, 500))
 def test_mixed_constructs_keep_the_optimum_in_any_units(seed):
-    check(seed, NAMES, pinned=seed % 2, awkward=True)
+    check(seed, NAMES, pinned=seed % 2, awkward=True, longest=2 + seed % 2)
 
 
 def agrees(document):
