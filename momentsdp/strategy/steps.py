@@ -11,6 +11,7 @@ from momentsdp.strategy import (
     relaxing,
     searching,
     sparsity,
+    tube_relaxation,
     unrolled,
 )
 
@@ -21,6 +22,7 @@ STEPS = (
     bucketing.STEP,
     descending.STEP,
     cells.STEP,
+    tube_relaxation.STEP,
     relaxing.STEP,
     flipping.STEP,
     sparsity.STEP,

@@ -1,0 +1,53 @@
+"""The step that solves the joint relaxation in the tube of the cells, where no search can finish the proof.
+
+In a thin tube the cost to go is nearly a polynomial of low degree, and one SDP gains what many more cells would.
+"""
+
+import math
+from contextlib import suppress
+
+from momentsdp.errors import TooLargeError
+from momentsdp.search.cells.axes import Axes
+from momentsdp.search.choices import can_list
+from momentsdp.strategy.run import Run
+from momentsdp.strategy.step import WAIT, Step, Work
+
+# The first SDP waits until the cells leave this gap, and each later one until they have halved it.
+THIN_GAP = 0.005
+NARROWING = 0.5
+ORDERS = (2, 3)
+
+
+def _gap_of_cells(run: Run) -> float:
+    guide = run.guides.get("cells")
+    return run.yardstick.gap(run.cost, guide.bound) if guide and run.best else math.inf
+
+
+def _work(run: Run) -> Work:
+    problem = run.problem
+    if can_list(problem) or run.options.names_a_relaxation or not Axes(problem).may_be_few:
+        return
+    wanted, orders = THIN_GAP, ORDERS
+    while True:
+        while not _gap_of_cells(run) < wanted:
+            yield WAIT
+        yield 0.0
+        from momentsdp.relaxations.joint.split import Split
+        from momentsdp.relaxations.orders import lowest_order
+
+        for order in [one for one in orders if one >= lowest_order(problem)]:
+            with suppress(TooLargeError):
+                predicted = Split(problem, run.envelope().box, run.clock).relaxation(order).size.seconds
+                if predicted > run.seconds_left:
+                    break
+                yield predicted
+                wanted, bound = NARROWING * _gap_of_cells(run), run.bound
+                outcome = run.solve(Split(problem, run.envelope().box, run.clock).relaxation(order))
+                if outcome.certified is not None and outcome.certified > bound:
+                    orders = tuple(one for one in ORDERS if one >= order)
+                    continue
+            break
+        wanted = min(wanted, NARROWING * _gap_of_cells(run))
+
+
+STEP = Step("tube", _work, lambda run: 4.0)
