@@ -3,6 +3,7 @@
 import math
 import pickle
 import random
+import subprocess
 from collections import defaultdict
 from contextlib import suppress
 
@@ -19,7 +20,7 @@ from momentsdp.relaxations.outcome import solve_relaxation
 from momentsdp.resources import Clock
 from momentsdp.stages.envelope import reach_of
 from tests.support.as_written import AsWritten, Infeasible
-from tests.support.helpers import model_from
+from tests.support.helpers import model_from, require_program
 from tests.support.kinds import static
 
 TERMS = (
@@ -92,8 +93,8 @@ def costs_to_go(document, plans):
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 10)) for seed in range(120)])
 def test_no_dual_cuts_off_a_plan(seed, monkeypatch):
-    monkeypatch.setattr("momentsdp.relaxations.joint.graph.POINTS", 3)
-    monkeypatch.setattr("momentsdp.relaxations.joint.graph.POINTS_PER_MODE", 1)
+    monkeypatch.setattr("momentsdp.relaxations.joint.pieces.POINTS", 3)
+    monkeypatch.setattr("momentsdp.relaxations.joint.pieces.POINTS_PER_MODE", 1)
     document = random_model(seed)
     plans = list(true_plans(document))
     sdp = ms.relax(model_from(document), "joint", order=1 + seed % 4 // 2)
@@ -231,6 +232,44 @@ def test_a_relaxation_pickles(document):
     sdp = ms.relax(model_from(document))
     certified = sdp.solve().certified
     assert pickle.loads(pickle.dumps(sdp)).solve().certified == pytest.approx(certified)
+
+
+TANKS = """
+horizon = 6
+step = 0.5
+running_cost = "2*(lower - 3)**2 + abs(inflow - previous(inflow))/100"
+terminal_constraints = ["total(inflow) <= 11"]
+states.upper = { initial = 2, min = 0, rate = "inflow - sqrt(upper)" }
+states.lower = { initial = 2, min = 0, rate = "sqrt(upper) - sqrt(lower)" }
+controls.inflow = { values = [1, 2], before = 1 }
+"""
+
+
+def test_an_integrated_model_has_one_value_under_every_solver(folder, monkeypatch):
+    require_program("csdp")
+    monkeypatch.setattr("momentsdp.relaxations.joint.pieces.POINTS", 2)
+    monkeypatch.setattr("momentsdp.relaxations.joint.pieces.POINTS_PER_MODE", 0)
+    monkeypatch.setattr("momentsdp.strategy.choice.tube_box", lambda problem, box, *_: box)
+    model = model_from(TANKS)
+    sdp, optimum = ms.relax(model, order=1), ms.solve(model).objective
+    result = sdp.solve()
+    assert (result.status, result.largest_block) == ("optimal", max(sdp.block_sizes))
+    assert 0.8 * optimum < result.certified <= optimum
+    for solver in ("csdp", "picos:cvxopt"):
+        assert sdp.solve(solver).certified == pytest.approx(result.certified, rel=1e-4)
+    sdp.write("tanks.dat-s")
+    ended = subprocess.run(["csdp", "tanks.dat-s", "tanks.sol"], capture_output=True, check=False)
+    assert ended.returncode in (0, 3)  # 3 is a solution of reduced accuracy
+    recovered = ms.recover("tanks.dat-s", "tanks.sol")
+    assert (recovered.relaxation.value, recovered.objective) == pytest.approx((result.value, optimum), rel=1e-4)
+
+
+def test_explain_speaks_of_rates_and_of_the_users_own_variables(monkeypatch):
+    monkeypatch.setattr("momentsdp.strategy.choice.tube_box", lambda problem, box, *_: box)
+    text = " ".join(ms.relax(model_from(TANKS), order=1).explain().split())
+    for words in ("rate of upper = inflow - sqrt(upper)", "Kutta method in 1 step", "totals and peaks"):
+        assert words in text
+    assert ")'" not in text
 
 
 def test_the_time_limit_holds_while_compiling():

@@ -121,9 +121,7 @@ def _is_worth_a_cut(node: Node, unknowns: Unknowns) -> bool:
 @lru_cache(maxsize=64)
 def _with_cuts(roots: tuple[Node, ...], unknowns: Unknowns) -> tuple[tuple[Node, ...], tuple[Cut, ...]]:
     order = walk(roots)
-    rough = [
-        node for node in order if node.names and node.op in _KINDS and _is_worth_a_cut(node, unknowns)
-    ]
+    rough = [node for node in order if node.names and node.op in _KINDS and _is_worth_a_cut(node, unknowns)]
     if not rough:
         return roots, ()
     numbers = {node: at for at, node in enumerate(rough[:MOST_CUTS])}

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from momentsdp.errors import TooLargeError
-from momentsdp.relaxations.joint.graph import Graph, TooManyPieces, build_graph
+from momentsdp.relaxations.joint.graph import Graph, build_graph
 from momentsdp.relaxations.joint.layout import Layout, Treatment
 from momentsdp.relaxations.joint.loosening import combinations_left, loosen, loosenable, widened
+from momentsdp.relaxations.joint.pieces import TooManyPieces
 from momentsdp.relaxations.joint.relaxation import JointRelaxation
 from momentsdp.relaxations.orders import lowest_order
 from momentsdp.resources import Clock, memory_budget
