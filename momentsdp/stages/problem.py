@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from momentsdp.algebra.degree import unknowns_of
+from momentsdp.algebra.degree import degree, is_polynomial, unknowns_of
 from momentsdp.algebra.lattice import denominators, state_denominators
 from momentsdp.arithmetic.exact import rounded
 from momentsdp.arithmetic.floats import FLOATS
@@ -35,7 +35,7 @@ from momentsdp.model.statement import (
 from momentsdp.passes.normal_form import as_minimum, with_explicit_targets
 
 PROBES = 16
-# The size of a formula's terms: what is left after they cancel says little about a variable.
+# The size of a linear formula's terms: what is left after they cancel says little about a variable.
 _SIZES = {**FLOATS, "neg": lambda value: value, "constant": lambda node: abs(FLOATS["constant"](node))}
 
 
@@ -271,10 +271,21 @@ class Problem:
         for state, control in self.stated.starts.items():
             points[self.column_of[control]] = points[self.column_of[state]] = points[self.column_of[control], 0]
         step, seen = program_of(tuple(self.states[column].next.expr for column in moving)), [np.abs(points)]
+        is_linear = all(
+            not self.states[column].integrated
+            and is_polynomial(expr, self.unknowns)
+            and degree(expr, self.unknowns) <= 1
+            for column, expr in zip(moving, step.outputs, strict=True)
+        )
         for _ in range(min(self.horizon, len(moving), 4)):
             with np.errstate(all="ignore"):
-                sizes = {name: np.abs(value) for name, value in self.values(stages, points).items()}
-                for column, value in zip(moving, step.run(_SIZES, sizes), strict=True):
+                values = self.values(stages, points.copy())
+                found = (
+                    step.run(_SIZES, {name: np.abs(one) for name, one in values.items()})
+                    if is_linear
+                    else step.run(FLOATS, values)
+                )
+                for column, value in zip(moving, found, strict=True):
                     points[column] = value
             seen.append(np.abs(points))
         return [np.sort(row[np.isfinite(row) & (row > 0)]) for row in np.hstack(seen)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from momentsdp.resources import memory_budget
 from momentsdp.search.cells.axes import Axes
+from momentsdp.strategy.ladder import is_head_start
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import WAIT, Step, Work
 
@@ -33,6 +34,7 @@ class _Tuning:
     # To import Numba, and to compile the largest loop; the second is needed only once after installing.
     loading_seconds: float = 0.4
     compiling_seconds: float = 3.0
+    share: float = 4.0
 
 
 TUNING = _Tuning()
@@ -49,7 +51,7 @@ def _work(run: Run) -> Work:
     from momentsdp.search.cells.compiling import preparations
 
     for prepare, is_cached in preparations():
-        yield 0.0 if is_cached else TUNING.compiling_seconds
+        yield 0.0 if is_cached else TUNING.share * TUNING.compiling_seconds  # plans must not wait for this
         if not is_cached and run.clock.remaining < TUNING.compiling_seconds:
             return
         with run.clock.phase("compile"):
@@ -120,7 +122,9 @@ def _passes(run: Run, axes: Axes) -> Work:
 def _share(run: Run) -> float:
     """Most of the time while no other method has a better bound of its own."""
     own = run.guides.get("cells")
-    return 4.0 if own is None or run.proof in ("cells", "search", "intervals") else 1.0
+    if is_head_start(run):
+        return 0.1
+    return TUNING.share if own is None or run.proof in ("cells", "search", "intervals") else 1.0
 
 
 STEP = Step("cells", _work, _share, delay=0.3)

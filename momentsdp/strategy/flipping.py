@@ -10,6 +10,7 @@ from momentsdp.heuristics.annealing import anneal, quadratic_cost
 from momentsdp.heuristics.decisions import Decisions
 from momentsdp.heuristics.tabu import Judge, tabu_search
 from momentsdp.strategy.candidates import local_solver
+from momentsdp.strategy.ladder import is_head_start
 from momentsdp.strategy.pacing import FEW_CHOICES, paced
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import Step, Work
@@ -30,7 +31,12 @@ def _work(run: Run) -> Work:
     yield from paced(run, search.pieces(), search.has_news)
 
 
-STEP = Step("flips", _work, lambda run: 0.4 if run.problem.usual_choices <= FEW_CHOICES else 1.5, delay=0.05)
+STEP = Step(
+    "flips",
+    _work,
+    lambda run: 0.05 if is_head_start(run) else 0.4 if run.problem.usual_choices <= FEW_CHOICES else 1.5,
+    delay=0.05,
+)
 
 
 class _Flips:

@@ -7,9 +7,9 @@ import numpy as np
 
 from momentsdp.errors import TooLargeError, as_sentence
 from momentsdp.relaxations.base import Relaxation
-from momentsdp.relaxations.joint.layout import lowest_order
 from momentsdp.relaxations.joint.split import Split
 from momentsdp.relaxations.marginal.relaxation import MarginalRelaxation
+from momentsdp.relaxations.orders import is_polynomial, lowest_order
 from momentsdp.relaxations.outcome import Outcome
 from momentsdp.search.choices import can_list
 from momentsdp.stages.envelope import NoPlan
@@ -25,6 +25,7 @@ LONGEST_RELAXATION = 600
 QUICK_SECONDS = 2
 # A rung that closed under a quarter of the gap makes the next one count as this many times dearer.
 DISAPPOINTMENT = 5
+HEAD_START_SECONDS = 3
 GUIDE_TOLERANCE = 1e-7
 
 
@@ -53,7 +54,20 @@ def _work(run: Run) -> Work:
         yield QUICK_SECONDS / 20
 
 
-STEP = Step("relaxation", _work, delay=0.1)
+def is_head_start(run: Run) -> bool:
+    """Relaxations usually close a search with polynomial steps of low degree, so they go first for a while."""
+    problem = run.problem
+    return (
+        run.clock.elapsed < HEAD_START_SECONDS
+        and run.best is not None
+        and can_list(problem)
+        and is_polynomial(problem)
+        and lowest_order(problem) <= 2
+        and problem.usual_choices <= 64
+    )
+
+
+STEP = Step("relaxation", _work, lambda run: 4.0 if is_head_start(run) else 1.0, delay=0.05)
 
 
 def _round(run: Run, relaxation: Relaxation, outcome: Outcome) -> None:

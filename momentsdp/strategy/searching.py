@@ -31,6 +31,7 @@ WHOLE_SECONDS = 2
 # A new guide is tried at this width first: a good one needs no more.
 BEAM_WIDTH = 200
 MOST_LISTED_ENTRIES = 100_000_000
+NEARLY_TIGHT = 0.1
 PATHS_TRIED = 4
 FIRST_EXACT_MOVES, MOST_EXACT_MOVES = 10_000, 5_000_000
 
@@ -152,5 +153,11 @@ def _exact_sweeps(run: Run) -> Work:
     run.note("Rounding left the search in doubt, and there are too many states to settle it exactly.")
 
 
-SWEEP = Step("sweep", _sweeps)
+def _share(run: Run) -> float:
+    """Under a guide that is nearly tight, a sweep is what ends the run."""
+    guides = max(guide.bound for guide in run.guides.values())
+    return 3.0 if len(run.guides) > 1 and run.cost - guides < NEARLY_TIGHT * abs(run.cost) else 1.0
+
+
+SWEEP = Step("sweep", _sweeps, _share)
 EXACT_SWEEP = Step("exact sweep", _exact_sweeps, lambda run: 1.0 if run.doubt == "only" else 0.05)
