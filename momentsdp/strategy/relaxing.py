@@ -35,11 +35,13 @@ class _Tuning:
     growth: float = 1.3  # from beam to beam
     most_choices: int = 1 << 13  # a stage, for a beam
     endings: int = 100  # of a beam, whose starts are set anew
-    softness: tuple[float, float] = (-2.5, 0.0)  # powers of ten, of the gap to the relaxed cost for each stage
+    softness: tuple[float, float] = (-3.0, -0.3)  # powers of ten, of the gap to the relaxed cost for each stage
+    widest_gap: float = 0.1  # of the cost's size; a wider one speaks of a poor plan, not of the model
     cells: tuple[float, float] = (0.6, 1.8)  # powers of ten, for each state of a beam
     worth_walking: float = 0.03  # a plan within this share of the gap above the best is improved further
     last_seconds: float = 0.5  # are kept for submitting
     tabu_turns: int = 3  # on what a beam gives
+    head_start: float = 5.0  # seconds into the run
     repeats: int = 4  # restarts without a better relaxed solution that halve their share
     same_minimum: float = 1e-3  # of the cost
 
@@ -64,7 +66,17 @@ def _work(run: Run) -> Work:
     yield from paced(run, search.pieces(), lambda: False)
 
 
-STEP = Step("weights", _work, lambda run: 1.0 if is_easy(run.problem) else 5.0)
+def _share(run: Run) -> float:
+    """No other step is made for finite controls with a continuous start or duration, so there it has a head start."""
+    problem = run.problem
+    if is_easy(problem):
+        return 1.0
+    continuous = {one.name for one in problem.controls if not one.finite}
+    is_alone = bool(continuous) and continuous <= {*problem.stated.starts.values()}
+    return 60.0 if is_alone and run.clock.elapsed < TUNING.head_start else 5.0
+
+
+STEP = Step("weights", _work, _share)
 
 
 def round_once(run: Run) -> None:
@@ -119,6 +131,7 @@ class _Relaxing:
             if np.isfinite(cost) and all(abs(cost - one) > TUNING.same_minimum * abs(cost) for one in seen):
                 seen.append(cost)
                 if self.root is None or (found.miss > FEASIBLE, cost) < (self.root.miss > FEASIBLE, self._root_cost):
+                    self._restart_share /= 2 if self.root else 1
                     self.root, self._root_cost, self.start, self.repeats = found, cost, None, 0
                 for style in STYLES[: 3 if self.search else 1] if cost < self.run.cost else ():
                     yield from self._try(self.rounder.round(weights.targets(found), style), found)
@@ -209,8 +222,9 @@ class _Relaxing:
             share = 1.0 if stated.periodic else random.uniform()
             controls[self.judge.rows, 0] += share * (self.start - controls[self.judge.rows, 0])
         is_cycle = bool(stated.periodic) and stated.starts.keys() <= {*stated.periodic, *stated.designs}
-        gap = np.clip(run.cost - solution.cost, 1e-6 * solution.scales.cost, abs(solution.cost) + solution.scales.cost)
-        softness = gap / self.problem.horizon * 10 ** random.uniform(*TUNING.softness)
+        size = abs(solution.cost) + solution.scales.cost
+        gap = np.clip(run.cost - solution.cost, 1e-6 * solution.scales.cost, size)
+        softness = min(gap, TUNING.widest_gap * size) / self.problem.horizon * 10 ** random.uniform(*TUNING.softness)
         plans = guided_beam(
             Regulator(self.weights, solution, softness, is_cycle and not held.any() and random.uniform() < 0.6),
             lambda stage: self.decisions.choices(stage, controls[:, stage], held[:, stage], picks[:, stage]),
