@@ -65,6 +65,7 @@ class SolutionFile:
             return "its matrix X does not follow from its x and this file's data"
         multipliers = program.pairing * self.dual
         allowed = DUAL_MISMATCH * (sizes.T @ np.abs(multipliers) + np.abs(program.cost))
+        allowed += 1e-7 * np.abs(program.cost).max(initial=0)  # solvers measure this against the largest cost
         dual = program.cost - program.matrix.T @ multipliers
         if _unexplained(dual, program.cost, program.matrix.T @ identity, allowed + 0.01 * np.median(allowed) + 1e-6):
             return "its matrix Y does not fit this file's costs"

@@ -1,6 +1,7 @@
 """Hold every command and every way to a proof against the referee: `python -m tests.exactness.audit FIRST LAST`."""
 
 import collections
+import contextlib
 import shutil
 import subprocess
 import sys
@@ -19,9 +20,14 @@ from tests.support.helpers import model_from
 
 LAST_PLACES = Fraction(1, 2**51)
 SECONDS = 2
-CSDP_ANSWERED = (0, 1, 2, 3)
 # The sweep settles a small model before any other step has run, so each other way to a proof also runs without it.
-WAYS = [("linear",), ("cells", "buckets"), ("relaxation", "moments", "buckets")]
+WAYS = [
+    ("linear",),
+    ("cells", "buckets"),
+    ("relaxation", "moments", "buckets"),
+    ("algebra", "boxes", "ipopt"),
+    ("cliques", "flips"),
+]
 
 
 class Audit:
@@ -81,7 +87,9 @@ class Audit:
             assert all(self.referee.replay(plan)[0] == self.optimum for plan in result.plans)
         way = WAYS[self.seed % len(WAYS)]
         with mock.patch.object(driver, "STEPS", [step for step in driver.STEPS if step.name in way]):
-            self.answer_holds(ms.solve(self.model, time_limit=SECONDS / 4))
+            self.answer_holds(
+                ms.solve(self.model, time_limit=SECONDS / 8, sparsity="cliques" if "cliques" in way else "auto")
+            )
         self.relaxations()
         return self.seen
 
@@ -107,9 +115,10 @@ class Audit:
                 problem, solution = Path(folder, "m.dat-s"), Path(folder, "m.sol")
                 sdp.write(problem)
                 ended = subprocess.run(["csdp", problem, solution], capture_output=True, timeout=60, check=False)
-                if ended.returncode in CSDP_ANSWERED:
-                    self.seen["recover", ""] += 1
+                # What CSDP leaves when it gives up on a file may be refused; its solutions may not.
+                with contextlib.suppress(*[ms.FormatError] * bool(ended.returncode)):
                     self.answer_holds(ms.recover(problem, solution, time_limit=SECONDS))
+                    self.seen["recover", ""] += 1
 
 
 def audit(seed):
