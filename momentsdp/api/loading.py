@@ -7,6 +7,7 @@ from typing import Any
 
 from momentsdp.errors import InputWarning, ModelError, quote, suggestion
 from momentsdp.examples import example_names, example_path
+from momentsdp.model.ampl.document import read_nl
 from momentsdp.model.declarations import KEYS, require_known_keys
 from momentsdp.model.document import FORMAT_VERSION
 from momentsdp.model.model import Model, model_of
@@ -24,7 +25,7 @@ TOP_KEYS = ("horizon", "name", *NEVER_PARAMETERS, "running_cost", *INTEGRATION_K
 
 
 def load(path: PathLike) -> Model:
-    """Read a TOML model file, or the bundled example of that name."""
+    """Read a TOML model file, an AMPL .nl file, or the bundled example of that name."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"expected the path of a model file, not {quote(path)}")
     file = Path(path)
@@ -33,7 +34,7 @@ def load(path: PathLike) -> Model:
     elif not os.path.exists(file):
         hint = suggestion(str(path), example_names())
         raise ModelError(f"{path}: there is no such file, and no bundled example of that name.{hint}")
-    document = read_toml(file)
+    document = read_nl(file, NEVER_PARAMETERS) if file.suffix.lower() == ".nl" else read_toml(file)
     try:
         return from_document({"name": file.stem, **document}, file.parent)
     except ModelError as error:

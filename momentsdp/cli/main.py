@@ -30,7 +30,7 @@ from momentsdp.textio.scratch import remove_all_scratch
 def commands() -> None:
     """Dynamic programs with discrete decisions: a plan, and a bound that can be trusted.
 
-    MODEL is a TOML file or the name of a bundled example. Try: momentsdp solve inventory-12
+    MODEL is a TOML or AMPL .nl file, or the name of a bundled example. Try: momentsdp solve inventory-12
 
     Exit status: 0 an answer, 2 bad input, 3 infeasible or unbounded, 4 no answer.
     """

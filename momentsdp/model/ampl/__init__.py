@@ -1,0 +1,1 @@
+"""Read AMPL .nl files as one-stage models; formats/nl.md says what is taken from them."""
