@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,7 +45,7 @@ class Harness:
     def read(self, journal: Path) -> None:
         """Take in the records of an earlier run. Of two for the same measurement, the one read later counts."""
         for line in journal.read_text().splitlines():
-            if line.endswith("}"):  # a run that was killed may have left half a line
+            with suppress(json.JSONDecodeError):  # a run that was killed may have left half a line
                 self._replace(json.loads(line))
 
     def find(self, suite: str, case: str, tool: str) -> Record | None:
@@ -97,6 +98,7 @@ class Harness:
 def run_python(arguments: list[Any], limit: float, checkout: Path = ROOT) -> tuple[Record, str]:
     """The record of one process that imports momentsdp from `checkout`, and its standard error."""
     command, environment = [sys.executable, *map(str, arguments)], os.environ | {"PYTHONPATH": str(checkout)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package does not compile itself at each start
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
         began = time.perf_counter()
         process = subprocess.Popen(command, cwd=checkout, env=environment, stdout=out, stderr=err)

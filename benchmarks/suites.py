@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
+from benchmarks.collection import MODELS
 from benchmarks.harness import COMMAND, ROOT, WORKER, Harness
 from momentsdp.examples import example_path
 from momentsdp.options import FORMS
@@ -29,6 +30,10 @@ class Scope:
     accuracy_runs: tuple[tuple[str, str], ...] = ()
     """Forms with their solvers; empty for every pair."""
     horizons: tuple[int, ...] = (100, 1000, 10_000, 100_000)
+    rate_horizons: tuple[int, ...] = (100, 1000, 10_000)
+    search_horizon: int = 22
+    control_steps: int = 40
+    old_examples: tuple[str, ...] = ()
     peer_horizon: int = 120
     picos_horizon: int = 240
     long_horizon: int = 9600
@@ -52,6 +57,10 @@ QUICK = Scope(
     accuracy_cases=THESIS[:1],
     accuracy_runs=(("reduced", "clarabel"), ("diagonal", "highs")),
     horizons=(48,),
+    rate_horizons=(10,),
+    search_horizon=12,
+    control_steps=2,
+    old_examples=THESIS[:1],
     peer_horizon=24,
     picos_horizon=24,
     long_horizon=48,
@@ -72,6 +81,12 @@ def repeated_inventory(folder: Path, horizon: int) -> Path:
     path.write_text(
         re.sub(r"(?m)^d = .*", f"d = {demand}", text).replace(f"horizon = {PERIOD}", f"horizon = {horizon}")
     )
+    return path
+
+
+def with_horizon(model: Path, folder: Path, horizon: int) -> Path:
+    path = folder / f"{model.stem}-{horizon}.toml"
+    path.write_text(re.sub(r"(?m)^horizon = \d+", f"horizon = {horizon}", model.read_text()))
     return path
 
 
@@ -110,6 +125,14 @@ def scale(harness: Harness, scope: Scope, folder: Path) -> None:
     measure(PERIOD, "ncpoleon, solved", [*WORKER, "ncpoleon"], "check")
     measure(scope.peer_horizon, "ncpoleon", [*WORKER, "ncpoleon"], "")
     measure(scope.picos_horizon, "picos", [*WORKER, "picos"])
+
+
+def scale_with_rate(harness: Harness, scope: Scope, folder: Path) -> None:
+    for horizon in scope.rate_horizons:
+        model, case = with_horizon(MODELS / "rate.toml", folder, horizon), f"{horizon:,} stages"
+        export = [*COMMAND, "export", model, "-o", folder / "out.dat-s", "--json"]
+        harness.measure("rate", case, "relax", [*WORKER, "relax", model], stages=horizon)
+        harness.measure("rate", case, "export", export, stages=horizon)
 
 
 def race(

@@ -30,8 +30,8 @@ def wrong_answers(records: list[Record]) -> Iterator[str]:
 def targets(harness: Harness, scope: Scope) -> Iterator[Target]:
     """Only those whose measurements all ran."""
 
-    def scale(horizon: int, tool: str) -> Record | None:
-        record = harness.find("scale", f"{horizon:,} stages", tool)
+    def scale(horizon: int, tool: str, suite: str = "scale") -> Record | None:
+        record = harness.find(suite, f"{horizon:,} stages", tool)
         return record if record and record["status"] in ("done", "optimal") else None
 
     def seconds(record: Record) -> float:
@@ -47,15 +47,16 @@ def targets(harness: Harness, scope: Scope) -> Iterator[Target]:
                 f"{ratio:,.0f} times",
                 ratio >= factor,
             )
-    for tool in ("relax", "export", "bound"):
-        runs = list(filter(None, (scale(horizon, tool) for horizon in scope.horizons)))
-        if len(runs) == len(scope.horizons):
+    growing = [("scale", tool, scope.horizons, "") for tool in ("relax", "export", "bound")]
+    growing += [("rate", tool, scope.rate_horizons, " of a model with a `rate`") for tool in ("relax", "export")]
+    for suite, tool, horizons, kind in growing:
+        runs = list(filter(None, (scale(horizon, tool, suite) for horizon in horizons)))
+        if len(runs) == len(horizons):
             time = max(seconds(b) / seconds(a) for a, b in pairwise(runs))
             memory = max(b["peak_mb"] / a["peak_mb"] for a, b in pairwise(runs))
+            what = f"`{tool}`{kind}, worst step of ten times the horizon"
             measured = f"{time:.1f} times the time, {memory:.1f} times the memory"
-            yield Target(
-                f"`{tool}`, worst step of ten times the horizon", "at most 12 times", measured, max(time, memory) <= 12
-            )
+            yield Target(what, "at most 12 times", measured, max(time, memory) <= 12)
     if export := scale(longest, "export"):
         yield Target(
             "Peak memory of the longest `export`", "under 1 GB", f"{export['peak_mb']:.0f} MB", export["peak_mb"] < 1000

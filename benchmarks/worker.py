@@ -9,6 +9,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import momentsdp as ms
 from benchmarks.peers import moment_tools
 from benchmarks.peers.common import NotApplicable, answer
@@ -17,6 +19,10 @@ from momentsdp.backends.registry import solve_program
 from momentsdp.formats.files import format_of, read_program
 from momentsdp.model.model import source_of
 from momentsdp.passes.pipeline import statement_of
+from momentsdp.resources import Clock
+from momentsdp.search.choices import finite_choices
+from momentsdp.search.sweep import sweep as forward_sweep
+from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Problem
 
 Record = dict[str, Any]
@@ -41,8 +47,9 @@ def _demand(path: str) -> list[int]:
 
 
 def relax(path: str) -> Record:
-    model, lower = ms.load(path), ms.relax
-    sdp, seconds = timed(lambda: lower(model), REPEATS)
+    """Each repeat has a model of its own, so that none finds the work of the one before."""
+    models, lower = [ms.load(path) for _ in range(REPEATS)], ms.relax
+    sdp, seconds = timed(lambda: lower(models.pop()), REPEATS)
     return {"seconds": {"total": seconds}, "sizes": sdp.sizes}
 
 
@@ -99,6 +106,17 @@ def ncpoleon(path: str, check: str) -> Record:
     return {"objective": moment_tools.ncpoleon_value(relaxation) if check else None, "seconds": {"total": seconds}}
 
 
+def sweep(path: str, threads: str) -> Record:
+    """One complete sweep with nothing to prune by. The least of its times is that of the compiled one."""
+    problem = Problem(statement_of(source_of(ms.load(path))))
+    guide, choices = StageGuide(np.zeros(problem.horizon + 1)), finite_choices(problem)
+    found, seconds = timed(
+        lambda: forward_sweep(problem, guide, choices, 2**30, np.inf, Clock(), threads=int(threads)), 2 * REPEATS
+    )
+    moves = problem.most_choices * (1 + sum(len(origins) for origins, _ in found.trail[:-1]))
+    return {"objective": found.bound, "seconds": {"total": seconds}, "moves": moves}
+
+
 def peer(name: str, path: str, limit: str, gap: str) -> Record:
     """A peer that reports no time of its own is charged for building its formulation too. A plan is replayed."""
     import_module("scipy.optimize")
@@ -112,7 +130,7 @@ def peer(name: str, path: str, limit: str, gap: str) -> Record:
 
 
 TASKS: dict[str, Callable[..., Record]] = {
-    task.__name__: task for task in (relax, bound, write, picos, ncpol2sdpa, ncpoleon, peer)
+    task.__name__: task for task in (relax, bound, write, picos, ncpol2sdpa, ncpoleon, sweep, peer)
 }
 
 if __name__ == "__main__":

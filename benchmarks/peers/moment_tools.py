@@ -4,7 +4,6 @@ Production is scaled to [-1, 1]. Of the formulations tried, each tool has the fa
 """
 
 from collections.abc import Sequence
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -25,18 +24,25 @@ def _reduced_power(z: Any, one: Any, power: int) -> Any:
 
 
 def ncpol2sdpa_export(demand: Sequence[float], path: Path) -> float:
-    """Write the SDPA file, and return the constant of the objective, which the file drops."""
-    from ncpol2sdpa import SdpRelaxation, generate_variables
+    """Write the SDPA file, and return the constant of the objective, which the file drops.
 
-    scaled = generate_variables("z", len(demand))
-    production = [MIDDLE + HALF_WIDTH * z for z in scaled]
-    stock = list(accumulate(p - d for p, d in zip(production, demand, strict=True)))
-    relaxation = SdpRelaxation([[z] for z in scaled])
+    The stock has a variable and a balance row: as a running sum, its cost for each stage would grow with the horizon.
+    """
+    from ncpol2sdpa import SdpRelaxation, generate_variables
+    from sympy import Add
+
+    scaled, scaled_stock = generate_variables("z", len(demand)), generate_variables("s", len(demand))
+    production, stock = [MIDDLE + HALF_WIDTH * z for z in scaled], [STOCK_SCALE * s for s in scaled_stock]
+    relaxation = SdpRelaxation([*scaled, *scaled_stock])
     relaxation.get_relaxation(
-        ORDER,
-        objective=sum((s + p + p**2).expand() for s, p in zip(stock, production, strict=True)),
-        momentinequalities=stock,
+        -1,
+        objective=Add(*((s + p + p**2).expand() for s, p in zip(stock, production, strict=True))),
+        momentinequalities=scaled_stock,
+        momentequalities=[
+            s - before - p + d for s, before, p, d in zip(stock, [0, *stock], production, demand, strict=False)
+        ],
         momentsubstitutions={z**k: _reduced_power(z, 1, k) for z in scaled for k in range(ORDER + 1, 2 * ORDER + 1)},
+        extramonomials=[[z**k for k in range(ORDER + 1)] for z in scaled] + [[s**0, s] for s in scaled_stock],
     )
     relaxation.write_to_file(str(path))
     return float(relaxation.constant_term)

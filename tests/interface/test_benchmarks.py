@@ -1,0 +1,64 @@
+"""The benchmark's verdicts must be able to fail. `python -m benchmarks --quick` runs the suites themselves."""
+
+import math
+
+import pytest
+
+from benchmarks.collection import seconds_to_near, seconds_to_proof
+from benchmarks.harness import Harness
+from benchmarks.solving import history_of, targets
+from benchmarks.targets import wrong_answers
+
+LOG = """sweep          0.10 s, at    0.10 s   plan none              bound 130
+buckets        0.40 s, at    0.50 s   plan 90                bound 130
+buckets        1.00 s, at    1.50 s   plan 99.9              bound 101
+cells          2.00 s, at    3.50 s   plan 100               bound 100.001
+"""
+
+
+def record(**changes):
+    """A maximum of 100, found and proved."""
+    facts = {"suite": "proofs", "case": "model", "tool": "momentsdp", "group": "control", "known": 100, "size": 100}
+    facts |= {"sign": -1, "is_optimum": True, "time_limit": 60, "asked_gap": 1e-4, "wall": 4, "peak_mb": 80}
+    found = {"status": "optimal", "objective": 100, "replayed": 100, "bound": 100.001, "proof": "cells"}
+    return facts | found | {"violations": [], "history": history_of(LOG), "seconds": {"total": 3.6}} | changes
+
+
+def test_a_true_answer_passes_with_its_times():
+    assert not list(wrong_answers([record()]))
+    assert (seconds_to_near(record()), seconds_to_proof(record())) == (1.5, 3.6)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"bound": 99.99},
+        {"history": [[0.1, None, 99.0]]},
+        {"status": "infeasible", "objective": None, "bound": None},
+        {"violations": [{"what": "x <= 1"}]},
+        {"replayed": 99.9},
+        {"objective": 101, "replayed": 101, "bound": 101},
+        {"bound": 102},
+        {"status": "crashed", "message": "Traceback"},
+    ],
+)
+def test_a_false_answer_fails(changes):
+    assert list(wrong_answers([record(**changes)]))
+
+
+def test_a_peer_gets_no_credit_for_a_refused_plan_or_a_false_bound():
+    refused, cut_off = (record(suite="peers", tool="SCIP", **one) for one in ({"violations": [{}]}, {"bound": 99}))
+    assert not list(wrong_answers([refused, cut_off]))
+    assert seconds_to_near(refused) == seconds_to_proof(refused) == seconds_to_proof(cut_off) == math.inf
+
+
+def test_a_later_record_replaces_an_earlier_one(tmp_path):
+    journal = tmp_path / "records.jsonl"
+    Harness(1, journal).keep("proofs", "model", "momentsdp", record(status="feasible"), 100)
+    with journal.open("a") as stream:
+        stream.write('\n{"suite": "cut sh')
+    Harness(1, journal).keep("proofs", "model", "momentsdp", record(proof="milp"), 100)
+    rebuilt = Harness(1, journal)
+    rebuilt.read(journal)
+    proved = next(targets(rebuilt))
+    assert (proved.target, proved.measured, proved.met) == ("21 of 25", "1 of 1: 0 ours (none), 1 `milp`", False)
