@@ -1,5 +1,6 @@
 """Relaxations of models that are no polynomials: against brute force, closed forms and awkward units."""
 
+import json
 import math
 import pickle
 import random
@@ -20,7 +21,7 @@ from momentsdp.relaxations.outcome import solve_relaxation
 from momentsdp.resources import Clock
 from momentsdp.stages.envelope import reach_of
 from tests.support.as_written import AsWritten, Infeasible
-from tests.support.helpers import model_from, require_program
+from tests.support.helpers import ROOT, model_from, require_program
 from tests.support.kinds import static
 
 TERMS = (
@@ -270,6 +271,19 @@ def test_explain_speaks_of_rates_and_of_the_users_own_variables(monkeypatch):
     for words in ("rate of upper = inflow - sqrt(upper)", "Kutta method in 1 step", "totals and peaks"):
         assert words in text
     assert ")'" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("folder_name", "name", "share"),
+    [("control", "lotka-fishing", 0.9), ("control", "double-tank", 0.95), ("published", "exothermic-reactor", 0.5)],
+)
+def test_order_two_on_published_problems(folder_name, name, share):
+    models = ROOT / "benchmarks" / "models" / folder_name
+    best = json.loads((models / "index.json").read_text())[name]["best"]
+    result = ms.relax(ms.load(models / f"{name}.toml"), order=2).solve()
+    assert share * best <= result.certified <= best
+    assert result.largest_block == 6
 
 
 def test_the_time_limit_holds_while_compiling():

@@ -150,7 +150,8 @@ class NodeGuide(Guide):
         slopes = (sizes @ layout.links.indices[1:] ** 2).T * (1 + 1e-9)
         # A finite state that is treated by its moments comes as the nearest float to its member.
         moves = 8 + np.abs(scaling.centre) / scaling.radius * np.isin(layout.moving, layout.loosened)[:, None]
-        return EPSILON * (len(layout.links) * sizes.sum(axis=1) + (slopes * moves).sum(axis=0)), slopes / scaling.radius
+        rounding = (len(layout.links) + 2) * sizes.sum(axis=1) + (slopes * moves).sum(axis=0)
+        return EPSILON * (rounding + 2 * np.abs(self._values[:, 0])), slopes / scaling.radius
 
     def _at(self, nodes: Ints, states: Floats, errors: Floats | None) -> Floats:
         layout, coefficients = self._layout, self._values[nodes]
@@ -163,7 +164,9 @@ class NodeGuide(Guide):
             if layout.problem.angle[column]:
                 error = error + EPSILON * np.abs(state)
             else:  # the exact state matters only inside the box
-                state = np.clip(state, layout.node_lower[column, nodes], layout.node_upper[column, nodes])
+                state = np.minimum(
+                    np.maximum(state, layout.node_lower[column, nodes]), layout.node_upper[column, nodes]
+                )
                 if not scaling.bounded[at, nodes].all():
                     away = (np.abs(state - scaling.centre[at, nodes]) + error) / scaling.radius[at, nodes]
                     reach = np.maximum(reach, 2 * away)
@@ -174,7 +177,7 @@ class NodeGuide(Guide):
             varying = (
                 coefficients[0, 1:] @ basis if len(nodes) == 1 else np.einsum("kl,lk->k", coefficients[:, 1:], basis)
             )
-            return np.fmax(_rounded_down(coefficients[:, 0], varying - doubt * reach**layout.links.degree), -np.inf)
+            return np.fmax(varying + (coefficients[:, 0] - doubt * reach**layout.links.degree), -np.inf)
 
     def cost_to_go(self, stage: int, states: Floats, errors: Floats | None = None) -> Floats:
         layout = self._layout
