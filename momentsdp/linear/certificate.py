@@ -74,7 +74,7 @@ def _bounds(
         used = np.flatnonzero((duals != ZERO)[rows.row])
         reduced = costs - sums(rows.column[used], rows.exact[used] * duals[rows.row[used]], count)
         if (duals[~program.equality] >= ZERO).all() and (least := _least_on_box(program, reduced, blur)) is not None:
-            parts = np.append(-duals * rows.exact_constant, cost.exact_constant)
+            parts: Rationals = np.append(-duals * rows.exact_constant, cost.exact_constant)
             doubt = ZERO if program.is_rational else NEGLIGIBLE * (sum(abs(parts), ZERO) + sum(abs(duals), ZERO))
             yield sum(parts, least) - doubt, duals
         rough = nearest(reduced)

@@ -80,6 +80,9 @@ def _search(run: Run, box: Box) -> Work:
 def _share(run: Run) -> float:
     if can_list(run.problem) or run in _NOT_LEADING:
         return TUNING.share_beside
+    # Rounding and flipping find plans sooner than HiGHS does where every choice but the start is finite.
+    if all(one.finite or one.name in run.problem.stated.starts.values() for one in run.problem.controls):
+        return 1.0
     is_near = run.best and run.cost - run.bound < TUNING.near * abs(run.cost)
     is_early = run.clock.elapsed < (TUNING.patience if run.best else TUNING.patience_without_plan)
     return TUNING.share_ahead if is_near or is_early else 1.0
