@@ -41,6 +41,7 @@ class _Tuning:
     worth_walking: float = 0.03  # a plan within this share of the gap above the best is improved further
     last_seconds: float = 0.5  # are kept for submitting
     tabu_turns: int = 3  # on what a beam gives
+    few_states: int = 4  # continuous ones, which a bucket sweep covers well
     head_start: float = 5.0  # seconds into the run
     repeats: int = 4  # restarts without a better relaxed solution that halve their share
     same_minimum: float = 1e-3  # of the cost
@@ -70,7 +71,8 @@ def _share(run: Run) -> float:
     """No other step is made for finite controls with a continuous start or duration, so there it has a head start."""
     problem = run.problem
     if is_easy(problem):
-        return 1.0
+        has_few_states = (~problem.finite[: problem.state_count]).sum() <= TUNING.few_states
+        return 0.3 if problem.has_finite_controls_only and has_few_states else 1.0
     continuous = {one.name for one in problem.controls if not one.finite}
     is_alone = bool(continuous) and continuous <= {*problem.stated.starts.values()}
     return 60.0 if is_alone and run.clock.elapsed < TUNING.head_start else 5.0
