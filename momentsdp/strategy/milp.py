@@ -1,6 +1,7 @@
 """The step for models that are linear, or convex quadratic, after exact rewriting."""
 
 import math
+import time
 from contextlib import closing
 from dataclasses import dataclass
 from weakref import WeakSet
@@ -20,6 +21,8 @@ from momentsdp.strategy.step import WAIT, Step, Work
 class Tuning:
     # Where the sweeps apply they go first for so many seconds; their proofs are certified, and often quicker.
     sweeps_first: float = 2.0
+    # If the others used less than this between two turns, they have nothing left to do.
+    idle: float = 1e-3
     # HiGHS has a thread of its own, so beside other steps it needs little of this one.
     share_beside: float = 0.5
     # Otherwise it gets nearly all the time: other steps would hold up its callbacks, and the end of the run.
@@ -40,7 +43,7 @@ def _work(run: Run) -> Work:
     if not is_candidate(problem):
         return
     predicted = TUNING.seconds_per_column * problem.horizon * len(problem.names)
-    yield predicted + TUNING.sweeps_first * TUNING.share_beside if can_list(problem) else 0.0
+    yield from _after_the_sweeps(predicted) if can_list(problem) else [0.0]
     reach = reach_of(problem, run.clock).box
     try:
         yield from _search(run, reach)
@@ -56,6 +59,17 @@ def _work(run: Run) -> Work:
             yield from _search(run, run.envelope().box)
         except NotLinear:
             return
+
+
+def _after_the_sweeps(predicted: float) -> Work:
+    """In seconds of the processor, so that a busy machine gives the same proof; or until the others have no work."""
+    began = time.process_time()
+    predicted += TUNING.sweeps_first * TUNING.share_beside
+    while (asked := time.process_time()) < began + TUNING.sweeps_first:
+        yield predicted
+        if time.process_time() - asked < TUNING.idle:
+            return
+        predicted *= 1.5
 
 
 def _search(run: Run, box: Box) -> Work:
