@@ -36,7 +36,8 @@ def clique_matrices(relaxation: SparseRelaxation) -> Iterator[str]:
     if sums := len(variables) - 1 - len(problem.names) * (problem.horizon + 1):
         yield f"Long sums are split by {_counted(sums, 'partial sum')}, each a further variable."
     if alone := pattern.unplaced:
-        yield f"Imposed on the moments alone, with no localising matrix: {_counted(alone, 'constraint or bound', 'constraints or bounds')}."
+        counted = _counted(alone, "constraint or bound", "constraints or bounds")
+        yield f"Imposed on the moments alone, with no localising matrix: {counted}."
     if variables.counts.any():
         yield "Powers of a finite variable are reduced by its polynomial of step 1, so no combinations are listed."
     if cases := np.count_nonzero(mono.degrees(pattern.signs)):

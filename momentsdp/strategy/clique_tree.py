@@ -144,7 +144,9 @@ class Tree:
             shares = np.nan_to_num((box.upper - box.lower) / self._widths, nan=1.0).clip(0, 1)
         # Of the factors of a product, the one that has been split least is taken; and a finite one before any other.
         scores = relaxation.by_column(blame + SHARP) * np.sqrt(shares) * (shares > NARROWEST)
-        scores = np.where(problem.finite[:, None], (scores + scores.max()) * relaxation.by_column(spreads + SHARP) * 4, scores)
+        scores = np.where(
+            problem.finite[:, None], (scores + scores.max()) * relaxation.by_column(spreads + SHARP) * 4, scores
+        )
         # Early stages count for more, since they move all the later ones.
         scores *= (box.upper > box.lower) / (1 + np.arange(problem.horizon + 1) / 4)
         column, stage = map(int, np.unravel_index(scores.argmax(), scores.shape))

@@ -139,7 +139,10 @@ class Climb:
             unrolled, recipe = self._unrolled(), replace(self.recipe, order=order)
             has_constraints = unrolled.constraints.widths.max(initial=0) > 1
             ways = [self._relaxation(unrolled, recipe)] if order > first and not has_constraints else []
-            if order == 1 and ((unrolled.constraints.polynomials.degrees == 1) & (unrolled.constraints.widths > 1)).any():
+            if (
+                order == 1
+                and ((unrolled.constraints.polynomials.degrees == 1) & (unrolled.constraints.widths > 1)).any()
+            ):
                 # Only a linear constraint gains from a clique at this order: it can be multiplied by the variables.
                 ways = [self._relaxation(unrolled, replace(recipe, widest=LONGEST_WHOLE))]
             elif has_constraints and order > 1:

@@ -35,7 +35,10 @@ def polynomial(random, count, degree, terms, even=False):
     """As text, each term in up to three neighbouring variables."""
     parts = []
     for _ in range(terms):
-        first, power = random.integers(count), 2 * random.integers(1, degree // 2 + 1) if even else random.integers(degree) + 1
+        first, power = (
+            random.integers(count),
+            2 * random.integers(1, degree // 2 + 1) if even else random.integers(degree) + 1,
+        )
         factors = (first + random.integers(3, size=power)) % count
         parts.append("*".join([f"({random.normal():.2f})", *(f"x{index}" for index in factors)]))
     return " + ".join(parts)
@@ -53,7 +56,10 @@ class Static:
             sets = {"values": SETS[random.integers(len(SETS))]}
             self.domains.append(sets if is_finite else {"min": low, "max": round(low + random.uniform(0.5, 3), 1)})
         self.cost = polynomial(random, count, degree, 3 * count)
-        self.inside = [random.choice(one["values"]) if "values" in one else random.uniform(one["min"], one["max"]) for one in self.domains]
+        self.inside = [
+            random.choice(one["values"]) if "values" in one else random.uniform(one["min"], one["max"])
+            for one in self.domains
+        ]
         self.constraints = []
         for terms in random.integers(2, 7, size=random.integers(3)):
             text = polynomial(random, count, 2, terms)
@@ -71,11 +77,17 @@ class Static:
         """Exact for finite variables; else the best of a grid, polished, so at least the optimum."""
         axes = [one.get("values") or np.linspace(one["min"], one["max"], 7) for one in self.domains]
         points = np.array([self.inside, *itertools.product(*axes)]).T
-        feasible = np.all([np.ones(points.shape[1]), *(self.value(text, points) >= 0 for text in self.constraints)], axis=0)
+        feasible = np.all(
+            [np.ones(points.shape[1]), *(self.value(text, points) >= 0 for text in self.constraints)], axis=0
+        )
         costs = np.where(feasible, self.value(self.cost, points), np.inf)
         start = points[:, costs.argmin()]
-        bounds = [(x, x) if "values" in one else (one["min"], one["max"]) for x, one in zip(start, self.domains, strict=True)]
-        conditions = [{"type": "ineq", "fun": lambda x, text=text: self.value(text, x) - 1e-8} for text in self.constraints]
+        bounds = [
+            (x, x) if "values" in one else (one["min"], one["max"]) for x, one in zip(start, self.domains, strict=True)
+        ]
+        conditions = [
+            {"type": "ineq", "fun": lambda x, text=text: self.value(text, x) - 1e-8} for text in self.constraints
+        ]
         x = minimize(lambda x: self.value(self.cost, x), start, bounds=bounds, constraints=conditions, method="SLSQP").x
         x = np.clip(x, *np.transpose(bounds))
         polished = self.value(self.cost, x) if all(self.value(text, x) >= 0 for text in self.constraints) else np.inf

@@ -8,7 +8,17 @@ import pytest
 import momentsdp as ms
 from momentsdp.backends.base import Limits
 from momentsdp.backends.registry import solve_program
-from tests.sparse.problems import Static, cut_problem, largest_cut, model, polynomial, relaxation_of, rooms, rosenbrock, solved
+from tests.sparse.problems import (
+    Static,
+    cut_problem,
+    largest_cut,
+    model,
+    polynomial,
+    relaxation_of,
+    rooms,
+    rosenbrock,
+    solved,
+)
 
 RECIPES = ({}, {"terms": True, "widest": 30}, {"order": 2, "split": True, "widest": 2})
 
@@ -44,7 +54,9 @@ def test_never_above_the_optimum_on_many(kind):
 @pytest.mark.parametrize("seed", range(3))
 def test_terms_then_cliques_then_dense(seed):
     stated = Static(seed, "box", count=5).model
-    terms, cliques, dense = (ms.relax(stated, order=2, sparsity=one).solve().value for one in ("terms", "cliques", "none"))
+    terms, cliques, dense = (
+        ms.relax(stated, order=2, sparsity=one).solve().value for one in ("terms", "cliques", "none")
+    )
     assert terms <= cliques + 1e-5 * (1 + abs(dense))
     assert cliques <= dense + 1e-5 * (1 + abs(dense))
 
@@ -66,14 +78,18 @@ def test_free_variables_are_certified_whatever_the_multipliers():
     relaxation, random = relaxation_of(rosenbrock(12)), np.random.default_rng(0)
     dual = solve_program(relaxation.program, "auto", Limits()).dual
     assert 1 - 1e-5 < relaxation.certify(dual).bound <= 1
-    bounds = [relaxation.certify(dual + noise * random.normal(size=len(dual))).bound for noise in np.logspace(-9, 1, 21)]
+    bounds = [
+        relaxation.certify(dual + noise * random.normal(size=len(dual))).bound for noise in np.logspace(-9, 1, 21)
+    ]
     assert max(bounds) <= 1
     assert len(set(bounds)) > 10
 
 
 def test_a_far_minimum_is_not_cut_off():
     """The cost falls to -1e12 / 4 per variable near 1e3; a solver that stops early sees only the well near zero."""
-    stated = model(stage_cost="sum(1e-6*x**6/3 - x**4/2 + x**2) + sum((x[1:] - x[:-1])**2)", controls={"x": {"size": 3}})
+    stated = model(
+        stage_cost="sum(1e-6*x**6/3 - x**4/2 + x**2) + sum((x[1:] - x[:-1])**2)", controls={"x": {"size": 3}}
+    )
     relaxation, lowest = relaxation_of(stated), 3 * (1e12 / 3 - 1e12 / 2 + 1e6)
     for iterations in (3, 10, 30, 200):
         dual = solve_program(relaxation.program, "clarabel", Limits(iterations=iterations)).dual
@@ -92,7 +108,10 @@ def test_holding_back_certifies_two_free_minimisers():
 
 
 def test_a_large_offset_loses_no_digits():
-    stated = model(stage_cost="sum((T - 1e6)**4) + sum((T[1:] - T[:-1] - 1)**2)", controls={"T": {"size": 2, "min": 1e6 - 1, "max": 1e6 + 1}})
+    stated = model(
+        stage_cost="sum((T - 1e6)**4) + sum((T[1:] - T[:-1] - 1)**2)",
+        controls={"T": {"size": 2, "min": 1e6 - 1, "max": 1e6 + 1}},
+    )
     half = np.linspace(0, 1, 2_000_001)
     best = (2 * half**4 + (2 * half - 1) ** 2).min()
     assert best - 1e-6 < solved(relaxation_of(stated)).certified <= best
@@ -125,14 +144,22 @@ def stated_document(stated):
 
 
 def test_a_sum_of_squares_of_quadratics_binds_at_order_1():
-    stated = model(stage_cost="-x*y - y*z", constraints=["(x*y)**2 + 4*(y*z)**2 <= 0.2"], controls={name: {"min": -1, "max": 1} for name in "xyz"})
+    stated = model(
+        stage_cost="-x*y - y*z",
+        constraints=["(x*y)**2 + 4*(y*z)**2 <= 0.2"],
+        controls={name: {"min": -1, "max": 1} for name in "xyz"},
+    )
     relaxation = relaxation_of(stated)
     assert relaxation.order == 1
     assert -0.5 - 1e-6 < solved(relaxation).certified <= -0.5
 
 
 def test_a_ray_proves_infeasibility():
-    stated = model(stage_cost="x[0]", constraints=["sum(x**2) <= 1", "sum(x) >= 3"], controls={"x": {"size": 8, "min": -1, "max": 1}})
+    stated = model(
+        stage_cost="x[0]",
+        constraints=["sum(x**2) <= 1", "sum(x) >= 3"],
+        controls={"x": {"size": 8, "min": -1, "max": 1}},
+    )
     assert solved(relaxation_of(stated)).status == "infeasible"
 
 

@@ -42,7 +42,12 @@ def test_the_step_alone_proves_finite_problems(seed):
 
 def test_branching_proves_what_the_relaxation_leaves_open():
     weights = np.ones((5, 5), int) - np.eye(5, dtype=int)
-    stated = model(sense="max", stage_cost="x @ W @ (1 - x)*sqrt(2)", controls={"x": {"size": 5, "values": [0, 1]}}, tables={"W": weights.tolist()})
+    stated = model(
+        sense="max",
+        stage_cost="x @ W @ (1 - x)*sqrt(2)",
+        controls={"x": {"size": 5, "values": [0, 1]}},
+        tables={"W": weights.tolist()},
+    )
     run = by_cliques_alone(stated, order=1, gap=1e-4)
     assert (run.status, run.proof) == ("optimal", "branching")
     assert -run.cost == pytest.approx(largest_cut(weights) * 2**0.5)
@@ -63,7 +68,9 @@ def test_auto_keeps_a_small_model_dense_and_splits_a_wide_one():
 
 
 def test_an_export_keeps_its_small_blocks_and_is_recovered(tmp_path):
-    stated = model(stage_cost="sum((x**2 - 1)**2) + sum(x[1:]*x[:-1]) + x[0]", controls={"x": {"size": 16, "min": -2, "max": 2}})
+    stated = model(
+        stage_cost="sum((x**2 - 1)**2) + sum(x[1:]*x[:-1]) + x[0]", controls={"x": {"size": 16, "min": -2, "max": 2}}
+    )
     sdp, file, answer = ms.relax(stated), tmp_path / "chain.dat-s", tmp_path / "chain.sol"
     sdp.write(file)
     assert max(sdp.block_sizes) == 6
@@ -107,7 +114,9 @@ def test_one_large_block_goes_to_qics():
     assert weights.sum() / 4 < result.certified <= 45 * np.linalg.eigvalsh(laplacian)[-1] / 4
 
 
-@pytest.mark.parametrize("make", [lambda: relaxation_of(cut_problem(8, 0, density=1)[0]), lambda: relaxation_of(rooms(2, 2))])
+@pytest.mark.parametrize(
+    "make", [lambda: relaxation_of(cut_problem(8, 0, density=1)[0]), lambda: relaxation_of(rooms(2, 2))]
+)
 def test_qics_agrees_with_clarabel_in_both_statements(make):
     relaxation = make()
     answer = solve_program(relaxation.program, "qics", Limits())

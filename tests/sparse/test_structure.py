@@ -27,7 +27,9 @@ def test_each_coefficient_is_within_its_error_of_the_exact_one(text):
     unrolled = relaxation_of(stated).pattern.unrolled
     variables, costs, z = unrolled.variables, unrolled.costs, sympy.symbols("z1 z2")
     scaled = [Fraction(variables.centre[k]) + Fraction(variables.radius[k]) * z[k - 1] for k in (1, 2)]
-    exact = sympy.Poly(sympy.sympify(text, rational=True).subs(dict(zip(sympy.symbols("x y"), scaled, strict=True))), *z).as_dict()
+    exact = sympy.Poly(
+        sympy.sympify(text, rational=True).subs(dict(zip(sympy.symbols("x y"), scaled, strict=True))), *z
+    ).as_dict()
     found = {(row.count(1), row.count(2)): at for at, row in enumerate(costs.monomials.tolist())}
     assert found.keys() == exact.keys()
     for powers, at in found.items():
@@ -36,7 +38,10 @@ def test_each_coefficient_is_within_its_error_of_the_exact_one(text):
 
 
 def test_a_sum_nested_thousands_deep_is_expanded():
-    stated = model(stage_cost=" + ".join(f"x[{i}]*x[{i + 1}]" for i in range(1500)), controls={"x": {"size": 1501, "values": [-1, 1]}})
+    stated = model(
+        stage_cost=" + ".join(f"x[{i}]*x[{i + 1}]" for i in range(1500)),
+        controls={"x": {"size": 1501, "values": [-1, 1]}},
+    )
     assert relaxation_of(stated).program.blocks.tolist() == [2] * 1500
 
 
@@ -50,8 +55,12 @@ def test_cliques_cover_the_groups_and_have_the_running_intersection_property(gro
     for index, clique in enumerate(cliques[1:], 1):
         shared = clique & set().union(*cliques[:index])
         assert any(shared <= earlier for earlier in cliques[:index])
-    pairs = np.array([(item, vertex) for item, group in enumerate(groups) for vertex in sorted(set(group))], int).reshape(-1, 2)
-    expected = [(item, at) for item, group in enumerate(groups) for at, clique in enumerate(cliques) if set(group) <= clique]
+    pairs = np.array(
+        [(item, vertex) for item, group in enumerate(groups) for vertex in sorted(set(group))], int
+    ).reshape(-1, 2)
+    expected = [
+        (item, at) for item, group in enumerate(groups) for at, clique in enumerate(cliques) if set(group) <= clique
+    ]
     assert list(zip(*found.holding(*pairs.T), strict=True)) == expected
     assert {item for item, _ in expected} == set(range(len(groups)))
 
@@ -69,7 +78,10 @@ def test_only_the_cliques_with_a_high_term_get_a_high_order():
 
 def test_both_minimisers_are_read_whole_across_the_cliques():
     """All at 1 or all at -2; mixing them clique by clique would give neither."""
-    stated = model(stage_cost="sum(((x - 1)*(x + 2))**2) + sum((x[1:] - x[:-1])**2)", controls={"x": {"size": 9, "min": -3, "max": 3}})
+    stated = model(
+        stage_cost="sum(((x - 1)*(x + 2))**2) + sum((x[1:] - x[:-1])**2)",
+        controls={"x": {"size": 9, "min": -3, "max": 3}},
+    )
     relaxation = relaxation_of(stated, order=2)
     points = relaxation.guesses(solved(relaxation).x, 20, np.random.default_rng(0))[:-1, :, 0]
     assert {tuple(point) for point in points.round(2).tolist()} == {(1.0,) * 9, (-2.0,) * 9}

@@ -77,7 +77,7 @@ class Blocks:
 
 
 def full_blocks(variables: Variables, cliques: Cliques, constraints: Ints, homes: Ints, degrees: Ints) -> Blocks:
-    """For each constraint, every reduced monomial of its home clique up to a degree. Cliques of one size go together."""
+    """For each constraint, every reduced monomial of its home clique up to a degree."""
     parts = [Blocks(*np.zeros((3, 0), np.int64), np.zeros((0, 1), np.int32))]  # type: ignore[call-arg]
     widths = np.where(degrees > 0, np.append(cliques.sizes, 0)[homes], 0)
     for group in group_by(widths * (degrees.max(initial=0) + 1) + degrees):

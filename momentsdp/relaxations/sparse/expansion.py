@@ -75,8 +75,8 @@ class Expansion:
                 stack += [(sign, one) for one in args]
             elif op in ("neg", "snap", "within"):
                 stack.append((-sign if op == "neg" else sign, args[0]))
-            elif op == "mul":
-                found.append((sign, args[0], args[1]))
+            elif op == "mul" or (op == "power" and node.payload == 2):
+                found.append((sign, args[0], args[-1]))
             elif op == "power":
                 half = node.payload // 2
                 found.append((sign, args[0] ** half, args[0] ** (node.payload - half)))

@@ -4,7 +4,7 @@ For each clique C of order d:   M_d(y, C) >= 0,   M_(d - ceil(deg g / 2))(g y, C
 for the constraints whose variables lie in C and the monomials m in C of degree up to 2d - deg h. Cliques share the
 moments y that they have in common. A constraint that lies in no clique is imposed on the moments alone: L(g) >= 0.
 
-A clique of continuous variables and a few signs s = -1 or 1 is taken case by case: each of its polynomials is multiplied
+A clique of continuous variables and a few signs s = -1 or 1 is taken case by case: its polynomials are multiplied
 by each product of the factors 1 + s or 1 - s, and the signs leave its bases. The blocks are smaller, and say more.
 """
 
@@ -40,7 +40,7 @@ class Recipe:
     `order` is that of every clique; None gives each the least that holds its terms. `raised` has pairs of a clique
     and a higher order for it. A constraint with up to `widest` variables joins them in a clique, and a longer one is
     split if `split` says so. `links` is what the cliques must carry from stage to stage: the states' means and
-    "squares", or also the "products" of states that move each other. `dense` puts each stage in one clique.
+    "squares", or also the "products" of states that move each other.
     """
 
     order: int | None = None
@@ -50,7 +50,6 @@ class Recipe:
     terms: bool = False
     links: Literal["squares", "products"] = "squares"
     symmetry: bool = True
-    dense: bool = False
 
 
 class Pattern:
@@ -70,8 +69,12 @@ class Pattern:
                 self._find_cliques(np.zeros(len(self.unrolled.constraints.stages), bool))
             )
         # From order 2 on, the localising matrices do the work of these products.
-        products = bound_products(self.unrolled, (self.unrolled.constraints.widths <= recipe.widest) & (recipe.order == 1))
-        self.constraints = Constraints.stacked([self.unrolled.constraints, products, domain_constraints(self.variables)])
+        products = bound_products(
+            self.unrolled, (self.unrolled.constraints.widths <= recipe.widest) & (recipe.order == 1)
+        )
+        self.constraints = Constraints.stacked(
+            [self.unrolled.constraints, products, domain_constraints(self.variables)]
+        )
         self.flips = find_flips(self.unrolled, self.constraints) * recipe.symmetry
         self.signs, self._spanning = self._find_signs()
         self.least_orders = self._least_orders()
@@ -93,9 +96,6 @@ class Pattern:
         groups = [[one for one in row if one] for row in rows[mono.degrees(rows) > 1].tolist()]
         owners, members = self.unrolled.constraints.polynomials.take(np.flatnonzero(whole)).supports()
         numbers = np.flatnonzero(variables.free)
-        if self.recipe.dense:
-            members = numbers[np.argsort(variables.stages[numbers], kind="stable")]
-            owners = variables.stages[members]
         groups += [group.tolist() for group in np.split(members, np.flatnonzero(np.diff(owners)) + 1)]
         # At order 1 every chordal extension gives the same bound, so only the solver's work counts.
         is_first_order = terms.shape[1] <= 2 and (self.recipe.order or 1) == 1 and not self.recipe.widest

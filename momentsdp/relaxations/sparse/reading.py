@@ -52,7 +52,7 @@ class Reading:
 
     @cached_property
     def excess(self) -> Floats:
-        """For each clique, the weight of its first-order matrix beyond the rank that one point and its flips have."""
+        """For each clique, its first-order matrix's weight beyond the rank that one point and its flips have."""
         excess = np.zeros(len(self._pattern.cliques))
         for group, members, matrices in self._first_order:
             flips = np.sort(self._pattern.flips[members], axis=1)
@@ -67,12 +67,14 @@ class Reading:
         unrolled, blame = self._pattern.unrolled, np.zeros(len(self._variables))
         costs = unrolled.costs.scaled(np.full(unrolled.costs.count, unrolled.costs.unit_factors().min()))
         for terms in (costs, unrolled.constraints.polynomials, unrolled.images):
-            misses = np.abs(terms.values * (self.values_of(terms.monomials, np.nan) - self.means[terms.monomials].prod(axis=1)))
+            misses = np.abs(
+                terms.values * (self.values_of(terms.monomials, np.nan) - self.means[terms.monomials].prod(axis=1))
+            )
             np.add.at(blame, mono.variables_in(terms.monomials), np.nan_to_num(misses)[:, None])
         return blame
 
     def broken_triangles(self, most: int, random: np.random.Generator) -> tuple[Ints, Floats]:
-        """The worst cuts for `lower`. Each is linear in every variable and holds at the corners, so on all [-1, 1]^3."""
+        """The worst cuts for `lower`. Each is linear in every variable and holds at the corners, so on [-1, 1]^3."""
         found = [(np.zeros((0, 3), np.int32), np.zeros(0, int), np.zeros(0))]
         for _, members, matrices in self._first_order:
             chosen = np.sort(random.permutation(members.shape[1])[:MOST_CORNERS])

@@ -126,7 +126,7 @@ class SparseRelaxation(Relaxation):
         return self.cuts[0][is_tight], self.cuts[1][is_tight]
 
     def tightened(self, x: Floats, random: np.random.Generator) -> "SparseRelaxation | None":
-        """With the cuts that this solution breaks most, in place of those that it leaves slack; None if it breaks none."""
+        """With the cuts that this solution breaks most, in place of the slack ones; None if it breaks none."""
         new = self.read(x).broken_triangles(CUTS_PER_VARIABLE * int(self.pattern.variables.free.sum()), random)
         if not len(new[0]):
             return None
@@ -153,7 +153,7 @@ class SparseRelaxation(Relaxation):
         return Moments(means, spreads, weights)
 
     def guesses(self, x: Floats, count: int, random: np.random.Generator) -> Floats:
-        """As (count, columns, N + 1), with finite variables on their members. The means come first if they are sharp."""
+        """As (count, columns, N + 1), with finite variables on their members. The means are first if sharp, or last."""
         reading, variables, problem = self.read(x), self.pattern.variables, self.problem
         scaled = reading.points(count, random)
         scaled[:, 0 if reading.variances.max() < 1e-3 else -1] = reading.means

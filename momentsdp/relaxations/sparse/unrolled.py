@@ -218,9 +218,13 @@ def bound_products(unrolled: Unrolled, chosen: Flags) -> Constraints:
     """g (1 + z) >= 0 and g (1 - z) >= 0, for the chosen linear inequalities and their variables in [-1, 1]."""
     constraints, variables = unrolled.constraints, unrolled.variables
     which, numbers = constraints.polynomials.supports()
-    fits = (chosen & ~constraints.equality & (constraints.polynomials.degrees == 1))[which] & (variables.reach[numbers] == 1)
+    fits = (chosen & ~constraints.equality & (constraints.polynomials.degrees == 1))[which] & (
+        variables.reach[numbers] == 1
+    )
     which, numbers = np.repeat(which[fits], 2), np.repeat(numbers[fits], 2)
-    ends = Polynomials.constants(np.ones(len(which))).minus(Polynomials.of_terms(numbers[:, None], (-1.0) ** np.arange(len(which))))
+    ends = Polynomials.constants(np.ones(len(which))).minus(
+        Polynomials.of_terms(numbers[:, None], (-1.0) ** np.arange(len(which)))
+    )
     products = variables.tidied(constraints.polynomials.take(which).times(ends))
     return Constraints.of(products, constraints.stages[which], equality=False, soft=True)
 
