@@ -45,7 +45,7 @@ def _figure(value: float | None, digits: int = 3) -> str:
 
 def _row(record: Record) -> list[str]:
     phases = ", ".join(f"{name} {_figure(seconds)}" for name, seconds in record.get("seconds", {}).items())
-    sizes = record.get("sizes")
+    sizes = record.get("sizes", {})
     return [
         *(record[key] for key in ("case", "tool", "status")),
         *(_figure(record.get(key), 9) for key in ("objective", "bound")),
@@ -53,7 +53,7 @@ def _row(record: Record) -> list[str]:
         _figure(record["wall"]),
         phases,
         f"{record['peak_mb']:.0f}",
-        f"{sizes['variables']:,} / {sizes['nonzeros']:,}" if sizes else "",
+        " / ".join(f"{sizes[key]:,}" for key in ("variables", "nonzeros") if key in sizes),
     ]
 
 

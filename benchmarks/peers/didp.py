@@ -26,6 +26,8 @@ from momentsdp.stages.problem import Problem
 MOST_TRANSITIONS, MOST_LISTED = 4096, 64
 # Floats stand for exact values, so a test for equality needs this much room.
 ROOM = 1e-9
+# A state beyond this is dropped before it can overflow.
+RUN_AWAY = 1e15
 # didppy has no sine or cosine. So many terms of the series are exact to 1e-15 within half a turn.
 COSINE_TERMS = 14
 
@@ -94,10 +96,8 @@ class _Translator:
 
     def keep_in_domain(self, state: State, lower: np.ndarray, upper: np.ndarray) -> None:
         value, domain = self.states[state.name], state.domain
-        if np.isfinite(lower).any():
-            self.model.add_state_constr(value >= self.by_stage(lower - ROOM))
-        if np.isfinite(upper).any():
-            self.model.add_state_constr(value <= self.by_stage(upper + ROOM))
+        self.model.add_state_constr(value >= self.by_stage(np.maximum(lower - ROOM, -RUN_AWAY)))
+        self.model.add_state_constr(value <= self.by_stage(np.minimum(upper + ROOM, RUN_AWAY)))
         if isinstance(domain, FiniteSets) and any((np.diff(one[:, 0]) != 1).any() for one in domain.sets):
             if len(domain.sets) > 1 or len(domain.sets[0]) > MOST_LISTED:
                 raise NotApplicable("a state on a large or changing set")
