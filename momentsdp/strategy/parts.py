@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 
 import numpy as np
 
 from momentsdp.algebra.affine import summands
 from momentsdp.arithmetic import nodes
 from momentsdp.arithmetic.exact import rounded
+from momentsdp.arithmetic.intervals import LARGEST
 from momentsdp.arrays import Floats
-from momentsdp.search.static.unrolling import Static
+from momentsdp.search.static.unrolling import End, Static
 from momentsdp.stages.replay import Trajectory
 from momentsdp.strategy.run import Run
 
@@ -24,27 +26,28 @@ class Part:
 
     def __init__(self, run: Run, static: Static, count: int, draft: Floats) -> None:
         self.run, self.static, self._count, self._draft = run, static, count, draft
-        self._priced: tuple[Trajectory | None, float] = None, math.inf
+        self._priced: tuple[Trajectory | None, End] = None, math.inf
 
     @property
-    def cost(self) -> float:
-        """Its term in the cost of the best plan."""
+    def cost(self) -> End:
+        """Its term in the cost of the best plan, to more digits than a float has."""
         best = self.run.best
-        if best is None or self._count == 1:
-            return self.run.cost
-        if self._priced[0] is not best:
-            pairs = zip(self.static.decisions, best.controls.T.ravel().tolist(), strict=True)
-            values = {one.payload: nodes.number(value) for one, value in pairs if one.op == "input"}
-            cost = rounded(nodes.substitute([self.static.cost], values)[0])[0]
-            self._priced = best, cost if math.isfinite(cost) else math.inf
+        if best is not None and best is not self._priced[0]:
+            (cost,) = nodes.substitute([self.static.cost], self.static.values_in(self.run.problem, best))
+            if math.isfinite(head := rounded(cost)[0]):
+                self._priced = best, Fraction(head) + Fraction(np.nan_to_num(rounded(cost - Fraction(head))[0]))
+            # The two differ if the plan misses an equality within the tolerance.
+            if self._count == 1 and head != best.cost:
+                self._priced = best, Fraction(best.cost)
         return self._priced[1]
 
-    def level(self, share: float = AIMED_AT) -> float:
+    def level(self, share: float = AIMED_AT) -> End:
         """If every part has a bound this high, the run is settled."""
         run = self.run
         if self.cost == math.inf:
             return math.inf
-        return self.cost - share * run.options.gap * run.yardstick.size(run.cost, run.bound) / self._count
+        allowed = min(run.options.gap * run.yardstick.size(run.cost, run.bound), LARGEST)
+        return self.cost - Fraction(share * allowed / self._count)
 
     @property
     def has_company(self) -> bool:
@@ -64,14 +67,14 @@ def parts_of(run: Run, static: Static) -> list[Part]:
 
 
 def _independent(static: Static) -> list[Static]:
-    """The first has whatever holds no unknown. A plan must show every unknown, or its cost cannot be shared out."""
+    """The first has whatever holds no unknown."""
     terms = [factor * atom for atom, factor in summands(static.cost).items()]
     groups = {name: frozenset([name]) for name in static.names}
     for formula in (*terms, *static.inequalities, *static.equalities, *static.decisions):
         joined = frozenset().union(*(groups[name] for name in formula.names))
         groups.update(dict.fromkeys(joined, joined))
     distinct = list(dict.fromkeys(groups.values()))
-    if len(distinct) < 2 or not {nodes.variable(name) for name in static.names} <= set(static.decisions):
+    if len(distinct) < 2:
         return [static]
 
     def part(group: frozenset[str]) -> Static:

@@ -18,7 +18,7 @@ from momentsdp.search.static.curves import falls_for_ever
 from momentsdp.search.static.far_field import confined
 from momentsdp.search.static.polynomials import System, multiplied_out
 from momentsdp.search.static.squares import attempts, certify
-from momentsdp.search.static.unrolling import Static, Unknown
+from momentsdp.search.static.unrolling import End, Static, Unknown, exact_end, nearest_float
 from momentsdp.strategy.parts import ENOUGH, Part
 from momentsdp.strategy.step import WAIT, Work
 
@@ -38,7 +38,8 @@ class Case:
     """`bound` is at most the cost of each point of `static`, which is the part or some of it."""
 
     def __init__(self, part: Part, static: Static) -> None:
-        self.part, self.run, self.bound, self.proof = part, part.run, -math.inf, "boxes"
+        self.part, self.run, self.proof = part, part.run, "boxes"
+        self.bound: End = -math.inf
         # Arrays need a row, even where nothing is left to choose.
         self.static = (
             static if static.unknowns else replace(static, unknowns=(Unknown("spare", Fraction(0), Fraction(0)),))
@@ -62,7 +63,7 @@ class Case:
                 yield WAIT
             self.run.unbounded = True
             return
-        static, random = system.static(), np.random.default_rng(0)
+        static, random = system.static().without_constant()[0], np.random.default_rng(0)
         for turn in range(TUNING.starts):
             self._polish(static, turn / 2 * random.normal(size=len(static.unknowns)))
             yield 0.0
@@ -87,7 +88,7 @@ class Case:
                 spent[method] += clock.elapsed - began
             yield 0.0
 
-    def _raise(self, bound: float, proof: str) -> None:
+    def _raise(self, bound: End, proof: str) -> None:
         if bound > self.bound:
             self.bound, self.proof = bound, proof
 
@@ -108,17 +109,19 @@ class Case:
         system = yield from confined(system, level)
         yield from self._search(system.static(), level)
 
-    def _search(self, static: Static, cap: float = math.inf) -> Iterator[None]:
+    def _search(self, static: Static, cap: End = math.inf) -> Iterator[None]:
         """The static problem holds every plan that costs at most `cap`."""
+        static, constant = static.without_constant()
         search = BoxSearch(static)
         for turn in count(1):
-            search.advance(self.part.level())
-            if search.feasible and search.feasible[1] < self.part.level():
+            level = math.nextafter(nearest_float(self.part.level() - constant), math.inf)
+            search.advance(level)
+            if search.feasible and search.feasible[1] < level:
                 self._submit(static, search.feasible[0])
                 self._polish(static, search.feasible[0])
             elif search.promising is not None and math.isqrt(turn) ** 2 == turn:
                 self._polish(static, search.promising)
-            self._raise(min(search.bound, cap), "boxes")
+            self._raise(min(exact_end(search.bound) + constant, cap), "boxes")
             is_lost = search.bound == -math.inf and search.count > TUNING.most_blind
             if search.is_done or is_lost or len(search.lows) > TUNING.most_open:
                 return
@@ -145,6 +148,7 @@ class Case:
             return found
 
         def values(steps: Floats) -> Evaluation:
+            self.run.clock.check()
             found = program.run(FLOATS, dict(zip(static.names, points(steps), strict=True)))
             rows = np.array([np.broadcast_to(one, steps.shape[1:]) for one in found])
             return Evaluation(np.nan_to_num(rows[0], nan=1e300, posinf=1e300), rows[1:split], rows[split:])

@@ -24,10 +24,13 @@ class _Tuning:
     most_without_states: int = 120  # then the stages are independent
     most_real: int = 12  # continuous ones that are left in one part
     most_cases: int = 32  # more combinations of finite decisions are left to the boxes
-    most_operations: int = 4000
+    most_operations: int = 4000  # over the whole horizon
     delay: float = 0.15  # a first relaxation settles most small models in less
     after_named: float = 1.0  # a relaxation that the user named has about this long to itself
-    piece: float = 0.02
+    piece: float = 0.02  # seconds for a round of boxes, or a Newton step
+    share: float = 3.0  # they succeed soon if at all, so they get much of the time at first,
+    trial_seconds: float = 4.0  # for this long,
+    later_share: float = 0.4  # and then little, unless the bound is theirs
 
 
 TUNING = _Tuning()
@@ -77,14 +80,25 @@ def _work(run: Run, by_algebra: bool) -> Work:
 
 def _add_up(run: Run, groups: list[list["Case"]]) -> None:
     """A plan takes one case of each part."""
+    from momentsdp.search.static.unrolling import nearest_float
+
     weakest = [min(group, key=lambda case: case.bound) for group in groups]
-    bounds, strongest = [case.bound for case in weakest], max(weakest, key=lambda case: case.bound)
-    if len(bounds) == 1 or strongest.bound == math.inf:
-        run.raise_bound(strongest.bound, strongest.proof)
-    elif min(bounds) > -1e300:
-        total = math.fsum(min(bound, 1e300) for bound in bounds)
-        run.raise_bound(math.nextafter(total, -math.inf), max(case.proof for case in weakest))
+    if empty := [case for case in weakest if case.bound == math.inf]:
+        run.raise_bound(math.inf, empty[0].proof)
+    elif all(case.bound > -math.inf for case in weakest):
+        total = sum(case.bound for case in weakest)
+        nearest = nearest_float(total)
+        bound = nearest if nearest <= total else math.nextafter(nearest, -math.inf)
+        # Beside a huge constant, one last place is more than the gap. The plan's cost is rounded the same way.
+        if nearest == run.cost and all(case.is_settled for case in weakest):
+            bound = nearest
+        run.raise_bound(bound, max(case.proof for case in weakest))
 
 
-BOXES = Step("boxes", lambda run: _work(run, by_algebra=False), lambda run: 2.0, TUNING.delay)
-ALGEBRA = Step("algebra", lambda run: _work(run, by_algebra=True), lambda run: 4.0, TUNING.delay)
+def _share(run: Run) -> float:
+    is_leading = run.bound == -math.inf or run.proof in ("boxes", "squares")
+    return TUNING.share if is_leading or run.clock.elapsed < TUNING.trial_seconds else TUNING.later_share
+
+
+BOXES = Step("boxes", lambda run: _work(run, by_algebra=False), _share, TUNING.delay)
+ALGEBRA = Step("algebra", lambda run: _work(run, by_algebra=True), lambda run: 2 * _share(run), TUNING.delay)

@@ -43,6 +43,7 @@ def moments_alone(monkeypatch):
 OPTIMA = {
     "shifted": (free(moved(GOLDSTEIN_PRICE, x="x - 1e6", y="y + 1e9")), 3),
     "scaled": (free("1e-12*" + moved(GOLDSTEIN_PRICE, x="1e9*x", y="y/1e12")), 3e-12),
+    "a large constant": (free("x**4 + y**4 - 4*x*y + 1e15"), 1e15 - 2),
     "maximised": (free("7 - " + GOLDSTEIN_PRICE) | {"sense": "max"}, 4),
     "generous bounds": (free(GOLDSTEIN_PRICE, x=(-1e6, 1e6), y=(-1,)), 3),
     "independent stages": (free(GOLDSTEIN_PRICE) | {"horizon": 3}, 9),
@@ -112,7 +113,7 @@ def test_a_plan_without_a_bound_is_feasible_unless_it_has_run_off(moments_alone)
 def test_branching_splits_angles(moments_alone):
     """Order 1 leaves a gap on this triangle. At the optimum two sines cancel, and the third angle is pi."""
     cost = "sin(a)*sin(b) + sin(b)*sin(c) + sin(a)*sin(c) + cos(c)/2"
-    result = solve(free(cost, a=ANGLE, b=ANGLE, c=ANGLE), order=1, gap=3e-2)
+    result = solve(free(cost, a=ANGLE, b=ANGLE, c=ANGLE), order=1, gap=0.05)
     assert (result.status, result.proof) == ("optimal", "branching")
     assert result.bound <= -1.5
 

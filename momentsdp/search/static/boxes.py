@@ -7,6 +7,7 @@ import numpy as np
 
 from momentsdp.arithmetic.intervals import around
 from momentsdp.arithmetic.narrowing import Boxes, Relation
+from momentsdp.arithmetic.program import program_of
 from momentsdp.arrays import Flags, Floats
 from momentsdp.search.static.mean_values import judge
 from momentsdp.search.static.unrolling import Static
@@ -16,6 +17,7 @@ from momentsdp.search.static.unrolling import Static
 class _Tuning:
     fewest: int = 256  # a round costs little more for this many boxes than for one, so fewer are split again
     most: int = 2048  # boxes in a round; more would leave the cache
+    work: float = 2e6  # but no more numbers than this, so that a round of a long formula stays short
     horizon: float = 1e40  # a half-line that starts here and is still in doubt is given up
     lopsided: float = 64  # a range with this ratio between its ends is split at their geometric mean
     last_places: int = 16  # a range of this few floats is a point
@@ -42,6 +44,8 @@ class BoxSearch:
         self._dropped = self._given_up = math.inf
         self._units = np.minimum(static.box[1] - static.box[0], 1)[:, None]
         self._is_real = np.array([one.is_real for one in static.unknowns], bool)[:, None]
+        size = len(program_of(static.formulas)) * len(static.unknowns) + len(static.formulas) ** 2
+        self._most = int(np.clip(TUNING.work / size, 8, TUNING.most))
         self._random = np.random.default_rng(0)
 
     @property
@@ -62,10 +66,10 @@ class BoxSearch:
         """One round. Points that cost more than the level are dropped."""
         self._dropped = min(self._dropped, level)
         order = np.flatnonzero(self.lows <= level)[::-1]  # among equal bounds the newest go first
-        if len(order) > TUNING.most:
-            last = np.partition(self.lows[order], TUNING.most)[TUNING.most]
+        if len(order) > self._most:
+            last = np.partition(self.lows[order], self._most)[self._most]
             order = np.concatenate([order[side(self.lows[order], last)] for side in (np.less, np.equal, np.greater)])
-        taken, left = order[: TUNING.most], order[TUNING.most :][::-1]
+        taken, left = order[: self._most], order[self._most :][::-1]
         self.count += len(taken)
         with np.errstate(all="ignore"):
             parts = self._split(*self._shrink(self.lower[:, taken], self.upper[:, taken], self.lows[taken], level))
@@ -144,7 +148,7 @@ class BoxSearch:
                 lower, upper, lows, doubts, scores = (
                     one[..., ~is_stuck] for one in (lower, upper, lows, doubts, scores)
                 )
-            elif is_stuck.any() or len(lows) >= TUNING.fewest:
+            elif is_stuck.any() or len(lows) >= min(TUNING.fewest, self._most // 2):
                 break
             if not len(lows):
                 break

@@ -16,7 +16,7 @@ from momentsdp.arithmetic.exact import rational
 from momentsdp.arithmetic.nodes import ZERO, Node, variable
 from momentsdp.search.static.boxes import BoxSearch
 from momentsdp.search.static.polynomials import System, horner, log_size, terms_of
-from momentsdp.search.static.unrolling import Static, Unknown
+from momentsdp.search.static.unrolling import End, Static, Unknown
 
 # Boxes for t = 0. A later try gets a few times what that one took.
 MOST_BOXES, MORE_BOXES, FEWEST_BOXES = 30_000, 4, 3000
@@ -24,7 +24,7 @@ MOST_BOXES, MORE_BOXES, FEWEST_BOXES = 30_000, 4, 3000
 DISTANCES = (3, 6, 12, 24, 48, 96)
 
 
-def confined(system: System, level: float) -> Generator[None, None, System]:
+def confined(system: System, level: End) -> Generator[None, None, System]:
     """The system with bounds that hold for its points under the level, if any are found. Yields after each round."""
     far = [at for at in system.used if at < len(system.origin) and not system.unknowns[at].is_bounded]
     for weights in _weightings(system, far) if far else ():
@@ -53,7 +53,7 @@ def _weightings(system: System, far: list[int]) -> Iterator[dict[int, int]]:
     return (one for place, one in enumerate(found) if one not in found[:place] and max(one.values()) <= 12)
 
 
-def _seen_from_afar(system: System, weights: dict[int, int], level: float) -> Static:
+def _seen_from_afar(system: System, weights: dict[int, int], level: End) -> Static:
     """Its last unknown is t, and its cost is positive where the system's exceeds the level."""
     unknowns = [
         Unknown(one.name, Fraction(-1), Fraction(1)) if at in weights else one for at, one in enumerate(system.unknowns)

@@ -17,6 +17,8 @@ from momentsdp.search.static.unrolling import Static, Unknown, exact_end
 
 # Past these, the written form is the only one that anything can work with.
 HIGHEST_DEGREE, MOST_TERMS, MOST_UNKNOWNS = 24, 1500, 24
+# With two unknowns even a high degree has few terms.
+HIGHEST_IN_TWO = 64
 
 Powers = tuple[int, ...]
 
@@ -110,7 +112,9 @@ def _with_opaque_parts(roots: Sequence[Node]) -> tuple[list[Node], dict[str, Nod
         if node.names and is_plain:
             parts = [degrees[one] for one in node.args]
             degrees[node] = sum(parts) if node.op == "mul" else max(parts) * (node.payload or 1)
-            if degrees[node] <= HIGHEST_DEGREE:
+            if node.op in ("add", "neg") or degrees[node] <= (
+                HIGHEST_DEGREE if len(node.names) > 2 else HIGHEST_IN_TWO
+            ):
                 done[node] = nodes.rebuilt(node, [done[one] for one in node.args])
                 continue
         opaque[name := f"part {len(opaque)}"] = node

@@ -23,13 +23,15 @@ from flint import fmpq, fmpq_mat, fmpq_mpoly
 from momentsdp.arithmetic.exact import rational, to_float
 from momentsdp.arrays import Floats
 from momentsdp.search.static.barrier import Iterate, central_path
-from momentsdp.search.static.polynomials import Powers, System, log_size, terms_of
+from momentsdp.search.static.polynomials import Powers, System, fraction, log_size, terms_of
+from momentsdp.search.static.unrolling import End
 
 
 @dataclass(frozen=True)
 class _Tuning:
     most_monomials: int = 130  # in one v_k, before any is dropped
     most_work: float = 1.5e9  # equations squared times entries: about a quarter of a second for a Newton step
+    most_terms: int = 200_000  # in all the products of a g_k with two monomials
     most_products: int = 8  # with more linear inequalities than this, their products are left out
     far_bound: int = 10_000  # in scaled unknowns; a bound farther out only spoils the conditioning
     no_room: float = 1e-9  # a least eigenvalue this near zero is zero
@@ -49,7 +51,7 @@ Block = tuple[Terms, list[Powers]]
 class Certified:
     """`point` is where the relaxation puts its mass, as a start for a local search."""
 
-    bound: float = -math.inf
+    bound: End = -math.inf
     point: Floats | None = None
 
 
@@ -64,7 +66,7 @@ def attempts(system: System) -> Iterator[tuple[int, int]]:
             yield from [(first + extra, extra)] * (is_open and extra > 0)
 
 
-def certify(system: System, attempt: tuple[int, int], ceiling: float, level: float) -> Generator[None, None, Certified]:
+def certify(system: System, attempt: tuple[int, int], ceiling: End, level: End) -> Generator[None, None, Certified]:
     """Stops at `level`. Without a ceiling, it tries to show that no point is feasible. Yields after each step."""
     context = system.cost.context()
     excess = system.cost - rational(Fraction(ceiling)) if math.isfinite(ceiling) else context.constant(-1)
@@ -87,7 +89,7 @@ def certify(system: System, attempt: tuple[int, int], ceiling: float, level: flo
         if (exact := identity.checked(iterate.blocks)) is not None:
             if not math.isfinite(ceiling):
                 return Certified(math.inf if exact < 1 else -math.inf, point)
-            return Certified(math.nextafter(to_float(rational(Fraction(ceiling)) - exact * size), -math.inf), point)
+            return Certified(Fraction(ceiling) - fraction(exact * size), point)
     return Certified(point=point)
 
 
@@ -190,6 +192,8 @@ class _Identity:
 
     def find_inside(self) -> Generator[None, None, list[Floats] | None]:
         """Minimise r such that each Q_k + (r - 1) I is inside the cone, until r < 1."""
+        if sum(len(weight) * len(basis) ** 2 for weight, basis in self.blocks) > TUNING.most_terms:
+            return None
         for _ in range(TUNING.most_reductions):
             while places := self._forced_zeros():
                 self._drop(places)

@@ -9,16 +9,17 @@ from itertools import product
 
 import numpy as np
 
-from momentsdp.algebra.affine import linear_terms
+from momentsdp.algebra.affine import linear_terms, summands
 from momentsdp.algebra.degree import Unknowns, is_polynomial
 from momentsdp.arithmetic import nodes
-from momentsdp.arithmetic.exact import rounded
+from momentsdp.arithmetic.exact import rational, rounded, to_float
 from momentsdp.arithmetic.intervals import INTERVALS
-from momentsdp.arithmetic.nodes import ZERO, Node, call, number, variable, walk
+from momentsdp.arithmetic.nodes import ONE, ZERO, Node, call, number, variable, walk
 from momentsdp.arithmetic.numbers import Numbers
 from momentsdp.arrays import Floats
 from momentsdp.model.statement import Circle, FiniteSets, Interval, Variable
 from momentsdp.stages.problem import Problem
+from momentsdp.stages.replay import Trajectory
 
 # An angle's range: a little more than a turn.
 HALF_TURN = Fraction(315, 100)
@@ -44,6 +45,9 @@ class Unknown:
     @property
     def is_bounded(self) -> bool:
         return -math.inf < self.low and self.high < math.inf
+
+    def meaning(self, value: float) -> Node:
+        return self.members.meaning(value) if self.members else number(value)
 
     def limits(self, value: Node) -> list[Node]:
         """Its bounds, as inequalities on a value that stands for it."""
@@ -96,11 +100,22 @@ class Static:
 
     def controls(self, point: Floats, horizon: int) -> Floats:
         """The (controls, N) array of a point, rounded only at the end."""
-        values = {
-            one.name: one.members.meaning(value) if one.members else number(value)
-            for one, value in zip(self.unknowns, point.tolist(), strict=True)
-        }
+        values = {one.name: one.meaning(value) for one, value in zip(self.unknowns, point.tolist(), strict=True)}
         return np.array([rounded(one)[0] for one in nodes.substitute(self.decisions, values)]).reshape(horizon, -1).T
+
+    def values_in(self, problem: Problem, plan: Trajectory) -> dict[str, Node]:
+        """Of the unknowns that `unroll` made."""
+        rows = zip(problem.names, [*plan.states.tolist(), *plan.controls.tolist()], strict=True)
+        known = {_label(name, stage): value for name, row in rows for stage, value in enumerate(row)}
+        return {one.name: one.meaning(known[one.name]) for one in self.unknowns}
+
+    def without_constant(self) -> tuple["Static", Fraction]:
+        """A large constant in the cost would round away the rest."""
+        terms = summands(self.cost)
+        if not (constant := terms.get(ONE, ZERO).exact):
+            return self, Fraction(0)
+        rest = nodes.add(*(factor * atom for atom, factor in terms.items() if atom is not ONE))
+        return replace(self, cost=rest), constant
 
     def cases(self, most: int) -> Iterator["Static"]:
         """One problem for each combination of the finite unknowns, or this one if there are more than `most`."""
@@ -120,6 +135,10 @@ def outer_ends(constant: Node) -> tuple[float, float]:
 
 def exact_end(value: float) -> End:
     return Fraction(value) if math.isfinite(value) else value
+
+
+def nearest_float(value: End) -> float:
+    return to_float(rational(value)) if isinstance(value, Fraction) else value
 
 
 def unroll(problem: Problem) -> Static:
@@ -195,6 +214,10 @@ def _definitions(static: Static) -> Iterator[tuple[Node, Unknown, Node]]:
                 yield equality, unknown, nodes.add(*(-weight / factor * atom for atom, weight in others.items()))
 
 
+def _label(name: str, stage: int) -> str:
+    return f"{name} at {stage}"
+
+
 def _data(problem: Problem, stage: int) -> dict[str, Node]:
     series = problem.stated.series.items()
     return {"t": number(stage), **{name: one.node(stage) for name, one in series if math.isfinite(one.floats[stage])}}
@@ -209,7 +232,7 @@ def _ends(domain: Interval, stage: int, data: Mapping[str, Node]) -> list[Node |
 
 
 def _unknown(owner: Variable, name: str, stage: int, data: Mapping[str, Node]) -> Unknown:
-    domain, label = owner.domain, f"{name} at {stage}"
+    domain, label = owner.domain, _label(name, stage)
     if isinstance(domain, Circle):
         return Unknown(label, -HALF_TURN, HALF_TURN)
     members = None
