@@ -50,7 +50,7 @@ def bucket_sweep(
     states, cost = problem.initial[:, None], np.zeros(1)
     grid, trail = _Grid(problem, width), list[tuple[Ints, Ints]]()
     for stage in range(problem.horizon):
-        options, parts = choices(stage), []
+        options, parts = choices(stage), list[tuple[Floats, ...]]()
         step = max(1, CHUNK_MOVES // options.shape[1])
         ranking = guide if stage + 1 < problem.horizon else None
         expand = partial(_expand, problem, ranking, stage, states, cost, options, cutoff, step)

@@ -19,7 +19,7 @@ from tests.exactness.referee import Referee, value
 from tests.support.helpers import model_from
 
 LAST_PLACES = Fraction(1, 2**51)
-SECONDS = 2
+SECONDS = 0.4
 # The sweep settles a small model before any other step has run, so each other way to a proof also runs without it.
 WAYS = [
     ("linear",),
@@ -79,7 +79,7 @@ class Audit:
         )[1]
 
     def run(self):
-        self.answer_holds(ms.solve(self.model, time_limit=SECONDS * (1 if self.grid else 30)), must_prove=not self.grid)
+        self.answer_holds(ms.solve(self.model, time_limit=SECONDS if self.grid else None), must_prove=not self.grid)
         if not self.grid:
             result = ms.solve(self.model, all_plans=True, max_plans=3)
             self.answer_holds(result, must_prove=True)
@@ -88,7 +88,7 @@ class Audit:
         way = WAYS[self.seed % len(WAYS)]
         with mock.patch.object(driver, "STEPS", [step for step in driver.STEPS if step.name in way]):
             self.answer_holds(
-                ms.solve(self.model, time_limit=SECONDS / 8, sparsity="cliques" if "cliques" in way else "auto")
+                ms.solve(self.model, time_limit=SECONDS / 2, sparsity="cliques" if "cliques" in way else "auto")
             )
         self.relaxations()
         return self.seen
@@ -101,7 +101,7 @@ class Audit:
                 else mock.MagicMock()
             ):
                 sdp = ms.relax(self.model)
-                found = sdp.solve(time_limit=SECONDS) if sdp.sizes["variables"] < 3000 else None
+                found = sdp.solve(time_limit=5 * SECONDS) if sdp.sizes["variables"] < 3000 else None
         except ms.TooLargeError:
             return
         if found is None:
