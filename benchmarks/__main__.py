@@ -1,16 +1,30 @@
 import sys
 import tempfile
+from itertools import chain
 from pathlib import Path
 
 import click
 
-from benchmarks import search_speed, solving, suites
+from benchmarks import search_speed, solving, sparse_suite, suites
 from benchmarks.collection import CONTROL, SPARSE, entries
 from benchmarks.harness import ROOT, Harness
 from benchmarks.report import write_report
 from benchmarks.targets import targets, wrong_answers
 
-SUITES = ("plans", "proofs", "sparse", "peers", "accuracy", "scale", "rate", "proof", "start-up", "sweep", "baseline")
+SUITES = (
+    "plans",
+    "proofs",
+    "sparse",
+    "peers",
+    "cliques",
+    "accuracy",
+    "scale",
+    "rate",
+    "proof",
+    "start-up",
+    "sweep",
+    "baseline",
+)
 FILE, FOLDER = (
     click.Path(exists=True, dir_okay=is_folder, file_okay=not is_folder, resolve_path=True, path_type=Path)
     for is_folder in (False, True)
@@ -88,6 +102,7 @@ def main(
             "proofs": lambda: solving.run(harness, "proofs", seconds, scope.published_cases),
             "sparse": lambda: solving.run(harness, "sparse", seconds, scope.sparse_cases),
             "peers": lambda: solving.run_peers(harness, peers, time_limit or scope.peer_seconds, scope.published_cases),
+            "cliques": lambda: sparse_suite.run(harness, Path(folder), quick),
             "accuracy": lambda: suites.accuracy(harness, scope),
             "scale": lambda: suites.scale(harness, scope, Path(folder)),
             "proof": lambda: suites.proof(harness, scope, Path(folder), seconds),
@@ -98,9 +113,8 @@ def main(
         }
         for suite in () if only_report else chosen or (() if models else SUITES):
             runners[suite]()
-    found = (
-        [] if quick else [*solving.targets(harness), *targets(harness, scope), *search_speed.targets(harness, scope)]
-    )
+    groups = solving.targets(harness), sparse_suite.targets(harness), targets(harness, scope)
+    found = [] if quick else list(chain(*groups, search_speed.targets(harness, scope)))
     summary = write_report(journal.parent, harness.records, found)
     faults = list(wrong_answers(harness.records))
     counts = f"{len(harness.records)} measurements ({len(harness.new_records)} new), {len(faults)} wrong"

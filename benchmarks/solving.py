@@ -48,7 +48,7 @@ PEERS = {
 PROVED_SHARE, CLOSE_SHARE, CLOSE = 21 / 25, 24 / 25, 0.02
 SPARSE_GAPS = {"torus-100": 0.02, "dense-cut-60": 0.03, "rooms-12": 0.05}
 # Time for a peer's process to start, build its formulation and have its plan checked.
-PEER_OVERHEAD = 20
+PEER_OVERHEAD = 30
 _VERBOSE_LINE = re.compile(r"at +([\d.]+) s +plan (\S+) +bound (\S+)")
 
 

@@ -6,6 +6,9 @@ import numpy as np
 from momentsdp.model.statement import FiniteSets, Interval
 from momentsdp.stages.problem import Problem
 
+# A value this near a bound is meant to be on it: an order of 1e-10 must not pay a fixed cost.
+ON_BOUND = 1e-7
+
 
 class NotApplicable(Exception):
     """The peer's formulation here does not cover this kind of model."""
@@ -25,6 +28,8 @@ def plan_of(problem: Problem, values: Mapping[str, Sequence[float]]) -> dict[str
         rows, domain = np.array([values[name] for name in control.names], float), control.domain
         if isinstance(domain, Interval):
             rows = np.clip(np.rint(rows) if domain.integer else rows, domain.lower, domain.upper)
+            for end in (domain.lower, domain.upper):
+                rows = np.where(np.abs(rows - end) < ON_BOUND, end, rows)
         for stage in range(problem.horizon) if isinstance(domain, FiniteSets) else ():
             members = domain.at(stage)
             rows[:, stage] = members[np.abs(members - rows[:, stage]).sum(axis=1).argmin()]
