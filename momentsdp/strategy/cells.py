@@ -31,10 +31,13 @@ class _Tuning:
     most_memory: int = 2000 * 2**20
     # At the memory limit, passes go on while each leaves less than this share of the gap.
     worthwhile: float = 0.95
+    # The step's share of the time when another method has a better bound; usually; and within `near_gap`, from where
+    # the passes gain ever faster.
+    shares: tuple[float, float, float] = (1.0, 5.0, 14.0)
+    near_gap: float = 0.1
     # To import Numba, and to compile the largest loop; the second is needed only once after installing.
     loading_seconds: float = 0.4
     compiling_seconds: float = 3.0
-    share: float = 4.0
 
 
 TUNING = _Tuning()
@@ -51,7 +54,7 @@ def _work(run: Run) -> Work:
     from momentsdp.search.cells.compiling import preparations
 
     for prepare, is_cached in preparations():
-        yield 0.0 if is_cached else TUNING.share * TUNING.compiling_seconds  # plans must not wait for this
+        yield 0.0 if is_cached else 3 * TUNING.compiling_seconds  # plans must not wait for this
         if not is_cached and run.clock.remaining < TUNING.compiling_seconds:
             return
         with run.clock.phase("compile"):
@@ -119,12 +122,17 @@ def _passes(run: Run, axes: Axes) -> Work:
         effort, seconds = effort * growth, seconds * growth**TUNING.power
 
 
+def gap_of_cells(run: Run) -> float:
+    guide = run.guides.get("cells")
+    return run.yardstick.gap(run.cost, guide.bound) if guide and run.best else math.inf
+
+
 def _share(run: Run) -> float:
-    """Most of the time while no other method has a better bound of its own."""
-    own = run.guides.get("cells")
     if is_head_start(run):
         return 0.1
-    return TUNING.share if own is None or run.proof in ("cells", "search", "intervals") else 1.0
+    if "cells" in run.guides and run.proof not in ("cells", "search", "intervals"):
+        return TUNING.shares[0]
+    return TUNING.shares[1 + (gap_of_cells(run) < TUNING.near_gap)]
 
 
 STEP = Step("cells", _work, _share, delay=0.3)

@@ -3,12 +3,12 @@
 In a thin tube the cost to go is nearly a polynomial of low degree, and one SDP gains what many more cells would.
 """
 
-import math
 from contextlib import suppress
 
 from momentsdp.errors import TooLargeError
 from momentsdp.search.cells.axes import Axes
 from momentsdp.search.choices import can_list
+from momentsdp.strategy.cells import gap_of_cells
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import WAIT, Step, Work
 
@@ -18,18 +18,13 @@ NARROWING = 0.5
 ORDERS = (2, 3)
 
 
-def _gap_of_cells(run: Run) -> float:
-    guide = run.guides.get("cells")
-    return run.yardstick.gap(run.cost, guide.bound) if guide and run.best else math.inf
-
-
 def _work(run: Run) -> Work:
     problem = run.problem
     if can_list(problem) or run.options.names_a_relaxation or not Axes(problem).may_be_few:
         return
     wanted, orders = THIN_GAP, ORDERS
     while True:
-        while not _gap_of_cells(run) < wanted:
+        while not gap_of_cells(run) < wanted:
             yield WAIT
         yield 0.0
         from momentsdp.relaxations.joint.split import Split
@@ -41,13 +36,13 @@ def _work(run: Run) -> Work:
                 if predicted > run.seconds_left:
                     break
                 yield predicted
-                wanted, bound = NARROWING * _gap_of_cells(run), run.bound
+                wanted, bound = NARROWING * gap_of_cells(run), run.bound
                 outcome = run.solve(Split(problem, run.envelope().box, run.clock).relaxation(order))
                 if outcome.certified is not None and outcome.certified > bound:
                     orders = tuple(one for one in ORDERS if one >= order)
                     continue
             break
-        wanted = min(wanted, NARROWING * _gap_of_cells(run))
+        wanted = min(wanted, NARROWING * gap_of_cells(run))
 
 
-STEP = Step("tube", _work, lambda run: 4.0)
+STEP = Step("tube", _work, lambda run: 6.0)
