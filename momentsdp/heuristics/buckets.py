@@ -52,8 +52,8 @@ def bucket_sweep(
     for stage in range(problem.horizon):
         options, parts = choices(stage), list[tuple[Floats, ...]]()
         step = max(1, CHUNK_MOVES // options.shape[1])
-        ranking = guide if stage + 1 < problem.horizon else None
-        expand = partial(_expand, problem, ranking, stage, states, cost, options, cutoff, step)
+        steering = guide if stage + 1 < problem.horizon else None
+        expand = partial(_expand, problem, steering, stage, states, cost, options, cutoff, step)
         for part in in_order(expand, range(0, len(cost), step), threads):
             clock.check()
             parts.append(part)

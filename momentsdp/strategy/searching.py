@@ -58,7 +58,7 @@ def _sweeps(run: Run) -> Work:
         else:
             width = max(width_for(problem, min(effort, run.clock.remaining) / pace, problem.usual_choices), 2 * tried)
             width, effort = min(width, limit), GROWTH * effort
-        moves = problem.horizon * width * problem.usual_choices
+        moves: float = problem.horizon * width * problem.usual_choices
         if (
             whole <= limit
             and tried < whole
