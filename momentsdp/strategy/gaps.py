@@ -19,8 +19,8 @@ from momentsdp.stages.problem import PROBES, Box, Problem
 LENIENCE = 10
 # A cost below this share of the unit is zero as far as a local solver can tell.
 ZERO_COST = 1e-7
-# At the default gap, this share of the cost asks for twelve digits.
-RESOLUTION = 1e-6
+# At the default gap, these shares of the cost ask for twelve digits, and for fifteen.
+RESOLUTION, LAST_PLACES = 1e-6, 1e-9
 
 
 class Yardstick:
@@ -55,13 +55,13 @@ class Yardstick:
         return float(sum(np.broadcast_to(low, stages.shape).sum() for low, stages in lows))
 
     @cached_property
-    def _least_term(self) -> float:
+    def _least_terms(self) -> tuple[float, float]:
         """How much the smallest term of the costs varies, over the variables' reach or usual sizes.
 
         A wide range inflates that, so it is held to the term's constant factor or to 1. An open range has no usual size
-        to trust, and there the factor alone counts.
+        to trust, so in the second figure the factor alone counts there.
         """
-        problem, box, least = self.problem, self._box, math.inf
+        problem, box, least, strict = self.problem, self._box, math.inf, math.inf
         reach = np.where(box.upper - box.lower <= 2 * problem.extreme[:, None], np.inf, problem.extreme[:, None])
         usual = Box(*(np.clip(end, box.lower, box.upper) for end in (-reach, reach)))
         is_open = np.isinf(box.upper - box.lower).any(axis=1) & ~problem.angle
@@ -73,13 +73,14 @@ class Yardstick:
             probed = stages[np.linspace(0, len(stages) - 1, PROBES).astype(int)]
             for term, (low, high) in zip(terms, problem.boxes(usual, probed).ranges_of(terms), strict=True):
                 span = np.max((high - low) * (high - low > 1e-14 * np.abs(high)))  # a fixed term has only its rounding
-                cap = max(_factor(term), 1.0 if open_names.isdisjoint(term.names) else 1e-100)
-                least = min(least, span, cap) if span > 1e-100 else least
-        return float(least) if least < math.inf else 1.0
+                if span > 1e-100:
+                    least = min(least, span, max(factor := _factor(term), 1.0))
+                    strict = min(strict, least, math.inf if open_names.isdisjoint(term.names) else factor)
+        return (float(least), max(float(strict), 1e-100)) if least < math.inf else (1.0, 1.0)
 
     @property
     def unit(self) -> float:
-        return min(self._least_term, 1.0)
+        return min(self._least_terms[1], 1.0)
 
     def rough_size(self, cost: float, bound: float) -> float:
         """At least `size`, and found without a pass over the horizon."""
@@ -95,7 +96,8 @@ class Yardstick:
         """Where large terms happen to cancel at the optimum, no bound can be as close as what is left of them."""
         if size >= RESOLUTION * abs(cost) or can_list(self.problem):
             return size
-        return max(size, min(RESOLUTION * abs(cost), self._least_term))
+        least, strict = self._least_terms
+        return max(size, min(RESOLUTION * abs(cost), strict), min(LAST_PLACES * abs(cost), least))
 
     def allows(self, cost: float, bound: float, gap: float) -> bool:
         return cost <= bound or all(cost - bound <= gap * size(cost, bound) for size in (self.rough_size, self.size))

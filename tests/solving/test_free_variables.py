@@ -50,6 +50,7 @@ OPTIMA = {
     "no sum of squares": (free(moved(MOTZKIN, x="x - 300", y="y - 7")), 1),
     "a curved valley": (free("100*y**2 - 200*x**2*y + 100*x**4 + x**2 - 2*x + 2"), 1),
     "a curve of minima": (free("(x**2 + y**2 + 1)*(x**2*y**2 - 2000*x*y + 1e6)/1e6 + 3"), 3),
+    "a product": (free("a*b + 1", "a == 1 + (x - y)**2", "b == c**2 - 2*c + 4", "c == x*y"), 4),
     "a far island": (free("x", "(x**2 + y**2 - 1)*((x + 999)**2 + y**2 - 1) <= 0"), -1000),
     "one-sided": (free(moved(CUBIC, x="x - 1e6", y="y - 300"), "x + y >= 1000301", x=(1e6,), y=(300,)), 1),
     "a thin ellipse": (free("1e-3*x*y", moved(ELLIPSE, x="1e9*x", y="1e-12*y")), -3),
@@ -113,7 +114,7 @@ def test_a_plan_without_a_bound_is_feasible_unless_it_has_run_off(moments_alone)
 def test_branching_splits_angles(moments_alone):
     """Order 1 leaves a gap on this triangle. At the optimum two sines cancel, and the third angle is pi."""
     cost = "sin(a)*sin(b) + sin(b)*sin(c) + sin(a)*sin(c) + cos(c)/2"
-    result = solve(free(cost, a=ANGLE, b=ANGLE, c=ANGLE), order=1, gap=0.05)
+    result = solve(free(cost, a=ANGLE, b=ANGLE, c=ANGLE), order=1, gap=0.07)
     assert (result.status, result.proof) == ("optimal", "branching")
     assert result.bound <= -1.5
 

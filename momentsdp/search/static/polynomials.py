@@ -72,10 +72,10 @@ class System:
         inequalities, equalities = (
             tuple(horner(one, leaves) for one in part) for part in (self.inequalities, self.equalities)
         )
+        constant = self.source.without_constant()[1]
+        cost = _factored(self.cost - rational(constant), leaves) + constant
         decisions = tuple(nodes.substitute(self.source.decisions, old))
-        return Static(
-            unknowns, _with_square(self.cost, leaves), inequalities, equalities, decisions, self.source.is_faithful
-        )
+        return Static(unknowns, cost, inequalities, equalities, decisions, self.source.is_faithful)
 
 
 def multiplied_out(static: Static) -> System | None:
@@ -143,6 +143,15 @@ def horner(polynomial: fmpq_mpoly | Mapping[Powers, Any], leaves: Sequence[Node]
     least = min(powers[at] for powers in terms if powers[at])
     inner = {(*p[:at], p[at] - least, *p[at + 1 :]): value for p, value in terms.items() if p[at]}
     return leaves[at] ** least * horner(inner, leaves) + horner({p: v for p, v in terms.items() if not p[at]}, leaves)
+
+
+def _factored(cost: fmpq_mpoly, leaves: Sequence[Node]) -> Node:
+    """Intervals multiply the factors' ranges, where the expanded terms would cancel far out."""
+    content, factors = cost.factor()
+    if sum(factor.total_degree() > 1 for factor, _ in factors) < 2:
+        return _with_square(cost, leaves)
+    powers = (_with_square(factor, leaves) ** int(power) for factor, power in factors)
+    return reduce(nodes.multiply, powers, number(fraction(content)))
 
 
 def _with_square(cost: fmpq_mpoly, leaves: Sequence[Node]) -> Node:
