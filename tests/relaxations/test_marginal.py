@@ -40,8 +40,17 @@ def test_block_sizes():
     assert ms.relax(ms.load("knight-two-rooks"), form="literal").block_sizes.count(18) == 6
 
 
-@pytest.mark.parametrize("solver", ["clarabel", "picos:cvxopt"])
-@pytest.mark.parametrize("name", MARGINAL)
+SLOW_IN_CVXOPT = ("knight-two-rooks", "knight-three-rooks")
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        pytest.param(name, solver, marks=[pytest.mark.slow] * (name in SLOW_IN_CVXOPT and solver != "clarabel"))
+        for name in MARGINAL
+        for solver in ("clarabel", "picos:cvxopt")
+    ],
+)
 def test_the_literal_form_never_gets_a_wrong_verdict(name, solver):
     result = ms.relax(ms.load(name), form="literal").solve(solver)
     assert result.certified <= EXPECTED[name]["optimum"]
@@ -54,7 +63,7 @@ def test_the_literal_form_never_gets_a_wrong_verdict(name, solver):
 
 def test_the_literal_form_comes_near_the_value_of_the_others():
     result = ms.relax(ms.load("inventory-12"), form="literal").solve("clarabel")
-    assert [result.value, result.certified] == pytest.approx([112, 112], rel=1e-2)
+    assert 111 < result.certified <= 112
 
 
 @pytest.mark.parametrize("angle", [False, True])

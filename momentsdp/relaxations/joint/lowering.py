@@ -127,13 +127,20 @@ class _Builder:
         for pieces, rows in self.main_blocks:
             main_rows[pieces] = assembly.locate(rows)
         link_rows = np.where(self.linked, assembly.locate(Rows(Cone.ZERO, self.link_rows)), -1)
-        errors = assembly.matrix_of(self.errors, len(self.first)), self.cost_errors, self.largest_remainder
         limited = [(rows, np.zeros(len(rows.numbers))) for rows in unused] + [(one[0], one[2]) for one in self.floors]
-        capped = (
-            np.concatenate([assembly.locate(rows) for rows, _ in limited]),
-            np.concatenate([cap for _, cap in limited]),
+        return Lowered(
+            program,
+            self.first,
+            baseline,
+            self.least,
+            link_rows,
+            main_rows,
+            capped=np.concatenate([assembly.locate(rows) for rows, _ in limited]),
+            caps=np.concatenate([cap for _, cap in limited]),
+            row_errors=assembly.matrix_of(self.errors, len(self.first)),
+            cost_errors=self.cost_errors,
+            largest_remainder=self.largest_remainder,
         )
-        return Lowered(program, self.first, baseline, self.least, link_rows, main_rows, *capped, *errors)
 
 
 def _usual_cost(problem: Problem) -> float:
