@@ -40,7 +40,7 @@ def clique_matrices(relaxation: SparseRelaxation) -> Iterator[str]:
         yield f"Imposed on the moments alone, with no localising matrix: {counted}."
     if variables.counts.any():
         yield "Powers of a finite variable are reduced by its polynomial of step 1, so no combinations are listed."
-    if cases := np.count_nonzero(mono.degrees(pattern.signs)):
+    if cases := int(np.count_nonzero(mono.degrees(pattern.signs))):
         yield f"In {_counted(cases, 'clique')}, each case of the two-valued variables has matrices of its own."
     if pattern.flips.any():
         yield "Flipping the signs of some variables changes nothing, which splits the matrices at no loss."

@@ -22,7 +22,7 @@ from momentsdp.stages.envelope import NoPlan, has_unbounded_control
 from momentsdp.stages.guides import StageGuide
 from momentsdp.strategy.clique_tree import Tree, offer_plans
 from momentsdp.strategy.run import Run
-from momentsdp.strategy.sparsity import LONGEST_WHOLE, refocused, with_constraints
+from momentsdp.strategy.sparsity import LONGEST_WHOLE, may_thin, refocused, with_constraints
 from momentsdp.strategy.step import Work
 
 
@@ -84,7 +84,7 @@ class Climb:
 
     def _focus(self) -> Floats | None:
         best = self.run.best
-        return best and np.vstack([best.states, np.pad(best.controls, ((0, 0), (0, 1)))])
+        return np.vstack([best.states, np.pad(best.controls, ((0, 0), (0, 1)))]) if best else None
 
     def _relaxation(self, unrolled: Unrolled, recipe: Recipe) -> SparseRelaxation:
         with self.clock.phase("compile"):
@@ -96,7 +96,7 @@ class Climb:
         unrolled = self._unrolled()
         first = self._relaxation(unrolled, Recipe(self.options.order, terms=self.options.sparsity == "terms"))
         self.recipe, self.order, rungs = first.recipe, first.order, [first]
-        if self.options.sparsity == "auto" and first.order > 1 and first.size.seconds > TUNING.quick:
+        if self.options.sparsity == "auto" and may_thin(first) and first.size.seconds > TUNING.quick:
             thinner = self._relaxation(unrolled, replace(first.recipe, terms=True))
             rungs = [thinner, first] if thinner.size.seconds < first.size.seconds / 3 else rungs
         for rung in rungs:
@@ -176,12 +176,12 @@ class Climb:
                 if roughness.max(initial=0) < 1e-6:
                     break
                 raised |= roughness >= TUNING.rough * roughness.max()
-                orders = tuple((clique, rung.order) for clique in np.flatnonzero(raised).tolist())
-                partial = self._relaxation(unrolled, replace(recipe, order=rung.order - 1, raised=orders))
+                chosen = tuple(np.unique(cliques.members[raised[cliques.owners]]).tolist())
+                partial = self._relaxation(unrolled, replace(recipe, order=rung.order - 1, raised=chosen))
                 if partial.size.seconds > allowed:
                     break
                 yield partial
-        if self.options.sparsity == "auto" and rung.size.seconds > 10 * TUNING.quick:
+        if self.options.sparsity == "auto" and rung.size.seconds > 10 * TUNING.quick and may_thin(rung):
             thinner = self._relaxation(unrolled, replace(recipe, terms=True))
             if thinner.size.seconds < allowed / 2:
                 yield thinner

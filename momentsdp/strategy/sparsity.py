@@ -35,6 +35,8 @@ MOST_DENSE_ROWS, MOST_COMBINATIONS = 100, 30_000
 SHORT, LONGEST_WHOLE = 4, 30
 # Predicted seconds for which `bound` takes the stronger of two recipes, and past which it turns to term sparsity.
 QUICK_SECONDS, SLOW_SECONDS = 5, 60
+# Merely finding the term sparsity of a larger block takes many seconds.
+MOST_ROWS_TO_THIN = 500
 # Shares of the largest cost to hold back, in turn, where variables are unbounded.
 HELD_BACK = (1e-8, 1e-5)
 # Where the dense relaxation can serve too, the other steps get about this many seconds first.
@@ -89,6 +91,11 @@ def takes_over(problem: Problem, options: Options) -> bool:
     return replaces_dense(problem, options) and (options.sparsity != "auto" or not uses_marginal(problem, options))
 
 
+def may_thin(relaxation: "SparseRelaxation") -> bool:
+    """Whether term sparsity is worth a look."""
+    return relaxation.order > 1 and relaxation.size.largest_block <= MOST_ROWS_TO_THIN
+
+
 def with_constraints(
     problem: Problem, unrolled: "Unrolled", recipe: "Recipe", clock: Clock
 ) -> Iterator["SparseRelaxation"]:
@@ -119,7 +126,7 @@ def sparse_relaxation(problem: Problem, options: Options, clock: Clock) -> "Spar
         stronger = list(with_constraints(problem, unrolled, replace(best.recipe, order=best.order), clock))
         allowed = max(QUICK_SECONDS if options.sparsity == "auto" else SLOW_SECONDS, 2 * best.size.seconds)
         best = next((one for one in stronger if one.size.seconds <= allowed), best)
-    if options.sparsity == "auto" and best.order > 1 and best.size.seconds > SLOW_SECONDS:
+    if options.sparsity == "auto" and may_thin(best) and best.size.seconds > SLOW_SECONDS:
         thinner = SparseRelaxation(problem, unrolled, replace(best.recipe, terms=True), clock)
         return thinner if thinner.size.seconds < best.size.seconds / 4 else best
     return best

@@ -85,3 +85,8 @@ def test_both_minimisers_are_read_whole_across_the_cliques():
     relaxation = relaxation_of(stated, order=2)
     points = relaxation.guesses(solved(relaxation).x, 20, np.random.default_rng(0))[:-1, :, 0]
     assert {tuple(point) for point in points.round(2).tolist()} == {(1.0,) * 9, (-2.0,) * 9}
+
+
+def test_an_order_is_raised_only_among_the_chosen_variables():
+    stated = model(stage_cost="sum(x[1:]*x[:-1])", controls={"x": {"size": 6, "min": 0, "max": 1}})
+    assert sorted(relaxation_of(stated, order=1, raised=(1, 2, 3, 5)).pattern.orders) == [1, 1, 1, 2, 2]

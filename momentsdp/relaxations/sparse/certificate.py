@@ -99,9 +99,8 @@ class Certifier:
             doubt = np.zeros(len(weights))
             doubt[hosts] = left[guests] / shares[guests]
             for rows, reach in self._grams:
-                lost = _losses(
-                    *(unpack_triangles(one[rows], reach.shape[1]) for one in (multipliers, doubt)), reach, margin
-                )
+                grams, doubts = (unpack_triangles(one[rows], reach.shape[1]) for one in (multipliers, doubt))
+                lost = _losses(grams, doubts, reach, margin)
                 losses += np.bincount(lowered.stages[rows[:, 0]], lost, count)
         return (
             constants - np.bincount(lowered.stages, weights * program.offset, count) - UPWARDS * losses - margin * slack

@@ -37,14 +37,14 @@ LARGEST_SINGLE_BLOCK = 1500
 class Recipe:
     """How strong a relaxation to build.
 
-    `order` is that of every clique; None gives each the least that holds its terms. `raised` has pairs of a clique
-    and a higher order for it. A constraint with up to `widest` variables joins them in a clique, and a longer one is
+    `order` is that of every clique; None gives each the least that holds its terms. A clique of `raised` variables
+    only gets one order more. A constraint with up to `widest` variables joins them in a clique, and a longer one is
     split if `split` says so. `links` is what the cliques must carry from stage to stage: the states' means and
     "squares", or also the "products" of states that move each other.
     """
 
     order: int | None = None
-    raised: tuple[tuple[int, int], ...] = ()
+    raised: tuple[int, ...] = ()
     widest: int = 0
     split: bool = False
     terms: bool = False
@@ -79,8 +79,8 @@ class Pattern:
         self.signs, self._spanning = self._find_signs()
         self.least_orders = self._least_orders()
         self.orders = np.maximum(self.least_orders, (recipe.order or 1) * (np.arange(len(self.cliques)) < own))
-        for clique, order in recipe.raised:
-            self.orders[clique] = max(self.orders[clique], order)
+        others = np.bincount(self.cliques.owners, ~np.isin(self.cliques.members, recipe.raised), len(self.cliques))
+        self.orders += others == 0
 
     def _terms(self) -> Ints:
         """The monomials that must have a moment."""
@@ -98,7 +98,9 @@ class Pattern:
         numbers = np.flatnonzero(variables.free)
         groups += [group.tolist() for group in np.split(members, np.flatnonzero(np.diff(owners)) + 1)]
         # At order 1 every chordal extension gives the same bound, so only the solver's work counts.
-        is_first_order = terms.shape[1] <= 2 and (self.recipe.order or 1) == 1 and not self.recipe.widest
+        is_first_order = (
+            terms.shape[1] <= 2 and (self.recipe.order or 1) == 1 and not (self.recipe.widest or self.recipe.raised)
+        )
         cliques = maximal_cliques(graph_of(numbers.tolist(), groups), self._clock, merge=is_first_order)
         is_static = len(numbers) <= LARGEST_SINGLE_BLOCK and len(np.unique(variables.stages[numbers])) == 1
         if is_first_order and is_static and cliques.sizes.max() >= LARGE_CLIQUE:
@@ -180,8 +182,8 @@ class Pattern:
         stages = self.variables.stages[self.signs[homes[is_case], 0]]
         weights = Constraints.stacked([constraints, replace(products, polynomials=polynomials, stages=stages), one])
         is_used = weights.polynomials.largest(np.abs(weights.polynomials.values))[which] > 0
-        uses = zip((which, homes, spare), (alone, 0 * alone - 1, 0 * alone), strict=True)
-        return weights, *(np.append(inside[is_used], outside) for inside, outside in uses)  # type: ignore[return-value]
+        both = zip((which, homes, spare), (alone, 0 * alone - 1, 0 * alone), strict=True)
+        return weights, *(np.append(inside[is_used], outside) for inside, outside in both)  # type: ignore[return-value]
 
     @property
     def weights(self) -> Constraints:
