@@ -11,10 +11,10 @@ A jump (a test, or `floor`) that a box may straddle has two sides. The input `si
 jump, and the forms then hold on the part of the box that is on that side, where the jump's `margin` is not negative.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from momentsdp.arithmetic.nodes import (
     ONE,
@@ -191,7 +191,7 @@ def _looked_up(node: Node, index: Form) -> Form:
     return Form(value, {}, _if_positive(0.25 - index.radius, last_place(value)))
 
 
-_RULES: dict[str, Callable[..., Form]] = {
+_RULES: dict[str, Any] = {
     "add": lambda *terms: _mixed([(ONE, term) for term in terms]),
     "neg": _negated,
     "mul": _product,

@@ -17,7 +17,10 @@ from momentsdp.strategy.step import WAIT, Step, Work
 class _Tuning:
     # Boxes a stage in the first pass: fewer would cost no less, since each stage has its overhead.
     first_effort: int = 512
-    seconds_per_box: float = 1.5e-5
+    # But fewer if the stages and their choices would give it more moves than this.
+    first_moves: int = 500_000
+    least_effort: int = 32
+    seconds_per_move: float = 5e-6
     # The effort doubles after a pass that left most of the gap. One that left little has freed cells to cut anew.
     shares_left: tuple[float, float] = (0.5, 0.85)
     growths: tuple[float, float] = (1.15, 2.0)
@@ -86,8 +89,9 @@ def _passes(run: Run, axes: Axes) -> Work:
     from momentsdp.search.cells.tube import Refiner
 
     refiner, tube, gap = Refiner(axes, run.envelope().lowest), None, math.inf
-    effort: float = TUNING.first_effort
-    seconds, refused = TUNING.seconds_per_box * effort * run.problem.horizon, math.inf
+    moves = run.problem.horizon * run.problem.usual_choices
+    effort: float = max(min(TUNING.first_effort, TUNING.first_moves // moves), TUNING.least_effort)
+    seconds, refused = TUNING.seconds_per_move * effort * moves, math.inf
     while True:
         yield seconds
         if (share := min(0.9 * run.seconds_left / seconds, 1)) < TUNING.least_share:
@@ -99,7 +103,7 @@ def _passes(run: Run, axes: Axes) -> Work:
                 found = refiner.refine(start, int(effort), _ceiling(run), run.clock, memory)
         except TooManyEdges:
             effort, seconds, refused = effort / 2, seconds / 2, effort / memory
-            if effort < TUNING.first_effort / 16:
+            if effort < TUNING.least_effort:
                 run.note("The cells reached their memory limit.")
                 return
             continue

@@ -72,7 +72,7 @@ class Yardstick:
             ]
             probed = stages[np.linspace(0, len(stages) - 1, PROBES).astype(int)]
             for term, (low, high) in zip(terms, problem.boxes(usual, probed).ranges_of(terms), strict=True):
-                span = np.max((high - low) * (high - low > 1e-14 * np.abs(high)))  # a fixed term has only its rounding
+                span = np.max(np.where(high - low > 1e-14 * np.abs(high), high - low, 0))  # a fixed term only rounds
                 if span > 1e-100:
                     least = min(least, span, max(factor := _factor(term), 1.0))
                     strict = min(strict, least, math.inf if open_names.isdisjoint(term.names) else factor)

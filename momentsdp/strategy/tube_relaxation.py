@@ -15,7 +15,7 @@ from momentsdp.strategy.step import WAIT, Step, Work
 # The first SDP waits until the cells leave this gap, and each later one until they have halved it.
 THIN_GAP = 0.005
 NARROWING = 0.5
-ORDERS = (2, 3)
+ORDERS: tuple[int, ...] = (2, 3)
 
 
 def _work(run: Run) -> Work:

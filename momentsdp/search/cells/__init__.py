@@ -12,8 +12,8 @@ from momentsdp.search.cells.axes import Axes
 from momentsdp.stages.envelope import Envelope, declared_lowest
 from momentsdp.stages.problem import Box, Problem
 
-# Boxes over all stages in each pass of `tube_box`, which take about a third of a second; and the least for one stage.
-BOXES, FEWEST_BOXES = 40_000, 32
+# The moves in each pass of `tube_box`, which take about half a second; and the range of the boxes at one stage.
+MOVES, FEWEST_BOXES, MOST_BOXES = 80_000, 32, 1000
 PASSES = 3
 # Of a column's range over all stages, on each side: a tube can shrink to one plan, and an SDP needs an interior.
 MARGIN = 0.02
@@ -25,7 +25,7 @@ def tube_box(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
 
     Its effort is counted in cells, so the answer is the same on every run.
     """
-    axes, effort = Axes(problem), BOXES // problem.horizon
+    axes, effort = Axes(problem), min(MOVES // (problem.horizon * max(problem.usual_choices, 2)), MOST_BOXES)
     if problem.horizon == 1 or effort < FEWEST_BOXES or not (axes.are_few and axes.can_start(box)):
         return box
     from momentsdp.search.cells.compiling import preparations
@@ -41,7 +41,7 @@ def tube_box(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
     tube = whole = refiner.whole(Envelope(box, lowest, ceiling))
     with suppress(TooManyEdges):
         for _ in range(PASSES):
-            found = refiner.refine(tube, min(effort, 1000), ceiling, clock, min(MOST_MEMORY, memory_budget()))
+            found = refiner.refine(tube, effort, ceiling, clock, min(MOST_MEMORY, memory_budget()))
             if not (found.is_whole and found.cells):
                 break
             tube = found

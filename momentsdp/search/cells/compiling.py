@@ -19,7 +19,11 @@ FAR, HUGE = 1e100, 1e150
 
 _SIGNATURES: dict[Any, tuple[Any, ...]] = {}
 
-inner = numba.njit(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Without reference counts or wrappers that nothing calls, the loops compile and run faster.
+_LEAN: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {**_LEAN, "forceinline": True, "no_cpython_wrapper": True}
+
+inner = numba.njit(**_INLINED)
 
 
 def compiled(arguments: str) -> Callable[[Callable[..., Any]], Any]:
@@ -30,7 +34,7 @@ def compiled(arguments: str) -> Callable[[Callable[..., Any]], Any]:
         return numba.types.Array(scalar, int(code[1]), "C") if code[1:] else scalar
 
     def decorate(function: Callable[..., Any]) -> Any:
-        loop = numba.njit(function, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+        loop = numba.njit(function, nogil=True, **_LEAN)
         with suppress(RuntimeError):  # no folder that it may write to
             loop.enable_caching()
         _SIGNATURES[loop] = tuple(map(kind, arguments.split()))

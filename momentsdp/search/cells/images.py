@@ -16,6 +16,7 @@ from momentsdp.resources import Clock
 from momentsdp.search.cells import edges
 from momentsdp.search.cells.axes import Axes
 from momentsdp.search.cells.compiling import FAR, HUGE
+from momentsdp.search.cells.layer import TooManyEdges
 from momentsdp.stages.members import possible_member
 from momentsdp.stages.transitions import needed_nodes
 
@@ -80,15 +81,19 @@ class StageImages:
     def _entries(self, form: Form = NOTHING) -> list[Node]:
         return [form.centre, form.rest + TINY, *(form.slopes.get(name, ZERO) for name in self.boxed)]
 
-    def pieces(self, stage: int, boxes: Floats, owner: Ints, choices: Floats, controls: Floats, clock: Clock) -> Pieces:
+    def pieces(
+        self, stage: int, boxes: Floats, owner: Ints, choices: Floats, controls: Floats, clock: Clock, memory: int
+    ) -> Pieces:
         """For moves from the cells boxes[owner], with (finite controls, moves) and (moves, 2, continuous controls)."""
-        parts = []
+        parts, size = [], 0
         for first in range(0, len(owner), CHUNK):
             clock.check()
             part = slice(first, first + CHUNK)
             with np.errstate(all="ignore"):
                 found = self._chunk(stage, boxes.take(owner[part], 0), choices[:, part], controls[part])
             parts.append(found._replace(move=found.move + first))
+            if 2 * (size := size + sum(field.nbytes for field in found)) > memory:  # joining them makes a copy
+                raise TooManyEdges
         if len(parts) == 1:
             return parts[0]
         return Pieces(
@@ -174,7 +179,7 @@ class StageImages:
                 radius, is_better = np.where(radius < FAR, radius, 2 * HUGE), radius < part[row, 1]
             else:
                 cheapest[chosen] = np.maximum(cheapest[chosen], low)
-                middle, radius, is_better = low, 0.0, low > part[0, 0] - part[0, 1]
+                middle, radius, is_better = low, 0 * low, low > part[0, 0] - part[0, 1]
             flat = np.zeros_like(part[row])
             flat[0], flat[1] = middle, radius
             part[row] = np.where(unknown[row] | is_better, flat, part[row])

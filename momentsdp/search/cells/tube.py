@@ -33,8 +33,11 @@ FULL = 0.6
 MOST_BURSTS = 12
 # A continuous control is cut into this share of the parts that a state is cut into.
 CONTROL_SHARE = 0.5
+# Pieces that a stage's mean Jacobian is taken over.
 JACOBIAN_SAMPLE = 64
+# A steeper plane could overflow, and gives way to its floor.
 STEEPEST = 1e60
+# Sheets fitted at a time: about what the processor's cache holds.
 SHEETS = 8192
 
 
@@ -43,7 +46,8 @@ class Tube:
     """It holds every plan that costs less than `lost` and at most `ceiling`; those cost at least `least`.
 
     `lost` is finite where states could not be bounded. Without `cells` there is no such plan. `weights` say which axes
-    to cut next, and `size` is the bytes that it took to make. It `was_cut` if some stage got more boxes.
+    to cut next and `shares` which stages, and `size` is the bytes that it took to make. It `was_cut` if some
+    stage got more boxes.
     """
 
     cells: list[Cells]
@@ -173,7 +177,9 @@ class _Pass:
                 self.was_cut |= len(moves.owner) >= self.efforts[stage]
             choices = self.refiner.choices(stage).take(moves.choice, 1)
             images = self.refiner.images[stage == self.horizon]
-            pieces = images.pieces(stage, cells.boxes, moves.owner, choices, moves.controls, self.clock)
+            pieces = images.pieces(
+                stage, cells.boxes, moves.owner, choices, moves.controls, self.clock, self.memory - self.size
+            )
             arrival = self._arrive(stage + 1, pieces, moves.owner[pieces.move], _spent(cells, offsets, self.moving))
             if arrival is None:
                 return False
