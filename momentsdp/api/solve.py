@@ -34,7 +34,8 @@ TIE_GAP = 1e-8
 LARGE_INTEGRATION_ERROR = 0.01
 # How long past the time limit the finer replay may go on.
 REFINING_SECONDS = 1.2
-START_TOLERANCE = 1e-6
+# A sum of squares is the dual of a relaxation, and boxes are branching.
+REPORTED_PROOFS = {"squares": "relaxation", "boxes": "branching"}
 
 
 @dataclass(frozen=True)
@@ -247,7 +248,7 @@ def result_of(run: Run) -> Result:
         gap=_gap(run) if best else None,
         plan=named_plan(problem, best) if best else None,
         relaxation=used,
-        proof="ray" if status == Status.UNBOUNDED else run.proof,
+        proof="ray" if status == Status.UNBOUNDED else REPORTED_PROOFS.get(run.proof, run.proof),
         seconds=run.clock.seconds(),
         message=" ".join(notes),
         violation=best.violation if best else None,

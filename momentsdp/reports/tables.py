@@ -16,10 +16,8 @@ SHOWN_IN_A_LINE = 24
 PROOFS = {
     "search": "the search",
     "relaxation": "the relaxation's certified dual",
-    "branching": "branching on certified relaxations",
+    "branching": "branching on certified bounds",
     "intervals": "interval arithmetic",
-    "boxes": "interval arithmetic on ever smaller boxes",
-    "squares": "an exact sum of squares",
     "cells": "dynamic programming on cells",
     "milp": "HiGHS's tree, within its tolerances",
     "ray": "a checked ray",
