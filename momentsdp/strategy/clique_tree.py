@@ -68,14 +68,15 @@ class _Node:
 class Tree:
     """Best bound first. `recipe` may be changed at any time: the bounds of the open nodes stay valid."""
 
-    def __init__(self, run: Run, root: SparseRelaxation, outcome: Outcome, random: np.random.Generator) -> None:
+    def __init__(
+        self, run: Run, box: Box, root: SparseRelaxation, outcome: Outcome, random: np.random.Generator
+    ) -> None:
         self._run, self._random, self._numbers = run, random, count()
         self.recipe, self.node_seconds = root.recipe, 2 * root.size.seconds
         self._limits = run.limits(tolerance=min(max(run.options.gap / 100, 1e-9), 1e-6))
         self._open: list[_Node] = []
         self._closed = math.inf
         """The least bound of the nodes that are done with."""
-        box = run.envelope().box
         self._widths = box.upper - box.lower
         self._file(run.bound, box, root, outcome)
 
@@ -122,7 +123,7 @@ class Tree:
             tighter = relaxation.tightened(outcome.x, self._random)
         if not run.settles(bound):
             number = next(self._numbers)
-            offer_plans(run, relaxation, outcome, self._random, hint=number.bit_count() == 1)
+            offer_plans(run, relaxation, outcome, self._random, hint=number.bit_count() <= 2)
         self._file(bound, box, relaxation, outcome)
 
     def _file(self, bound: float, box: Box, relaxation: SparseRelaxation, outcome: Outcome) -> None:

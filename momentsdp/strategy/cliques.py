@@ -13,6 +13,7 @@ import numpy as np
 
 from momentsdp.arrays import Floats
 from momentsdp.relaxations.outcome import Outcome
+from momentsdp.relaxations.sparse.confinement import confined
 from momentsdp.relaxations.sparse.pattern import Recipe
 from momentsdp.relaxations.sparse.polynomials import NotSparse
 from momentsdp.relaxations.sparse.relaxation import SparseRelaxation
@@ -20,6 +21,7 @@ from momentsdp.relaxations.sparse.unrolled import Unrolled, unroll
 from momentsdp.search.rays import is_unbounded
 from momentsdp.stages.envelope import NoPlan, has_unbounded_control
 from momentsdp.stages.guides import StageGuide
+from momentsdp.stages.problem import Box
 from momentsdp.strategy.clique_tree import Tree, offer_plans
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.sparsity import LONGEST_WHOLE, may_thin, refocused, with_constraints
@@ -66,8 +68,6 @@ class Climb:
                 if rung.size.seconds <= TUNING.longest:
                     yield from self._branch(rung.size.seconds / 2 if self.problem.horizon == 1 else 0)
                     yield from self._climb_to(rung, name)
-            if run.bound == -math.inf:
-                self._explain_missing_bound()
             yield from self._branch(math.inf)
         run.owed.discard(name)
 
@@ -75,7 +75,10 @@ class Climb:
         run, envelope = self.run, self.run.envelope()
         run.raise_bound(StageGuide(envelope.lowest).bound, "intervals")
         with self.clock.phase("compile"):
-            return unroll(self.problem, envelope.box, self.clock, self._focus() if self._is_open else None)
+            return unroll(self.problem, self._box(), self.clock, self._focus() if self._is_open else None)
+
+    def _box(self) -> Box:
+        return confined(self.problem, self.run.envelope().box, self.run.ceiling, self.clock)
 
     @property
     def _is_open(self) -> bool:
@@ -108,10 +111,12 @@ class Climb:
         run, gap = self.run, self.run.cost - self.run.bound
         outcome = yield from self._solve(rung)
         run.owed.discard(name)
+        if run.bound == -math.inf:
+            self._explain_missing_bound()
         if outcome.x is not None and rung.order == 1 and self.problem.horizon == 1:
             rung, outcome = yield from self._cut(rung, outcome)
-        if self.tree is None and outcome.x is not None:
-            self.tree = Tree(run, rung, outcome, self.random)
+        if self.tree is None and outcome.x is not None and run.bound > -math.inf:
+            self.tree = Tree(run, self._box(), rung, outcome, self.random)
         elif self.tree and rung.size.seconds <= TUNING.node_seconds and run.cost - run.bound < gap / 2:
             self.tree.recipe = replace(rung.recipe, raised=())
 
@@ -204,7 +209,7 @@ class Climb:
         ):
             focus = self._focus()
             focus = rung.guesses(outcome.x, 2, self.random)[0] if focus is None else focus
-            for centred in refocused(rung, run.envelope().box, focus, self.clock):
+            for centred in refocused(rung, self._box(), focus, self.clock):
                 if run.solve(centred, self.limits).certified is not None:
                     break
                 yield centred.size.seconds

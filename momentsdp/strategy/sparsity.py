@@ -14,6 +14,7 @@ from momentsdp.errors import InputWarning, OptionError, TooLargeError
 from momentsdp.options import Options
 from momentsdp.resources import Clock, TimeUp
 from momentsdp.stages.envelope import NoPlan, find_envelope, reach_of
+from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Box, Problem
 from momentsdp.stages.replay import clipped, replay
 from momentsdp.status import Status
@@ -141,7 +142,7 @@ def refocused(relaxation: "SparseRelaxation", box: Box, focus: Floats, clock: Cl
     from momentsdp.relaxations.sparse.unrolled import unroll
 
     unrolled = unroll(relaxation.problem, box, clock, focus)
-    if (unrolled.variables.reach > 1).any():
+    if (unrolled.variables.reach > 1).any() or (relaxation.pattern.variables.reach > 1).any():
         centred = SparseRelaxation(relaxation.problem, unrolled, replace(relaxation.recipe, raised=()), clock)
         if centred.size.seconds <= 1 + 4 * relaxation.size.seconds:
             largest = np.abs(centred.program.cost).max(initial=0)
@@ -153,7 +154,7 @@ def recertified(
 ) -> "Outcome":
     """For `bound`: an inaccurate outcome, improved by centring on its own minimiser and by the box under that plan."""
     from momentsdp.relaxations.outcome import solve_relaxation
-    from momentsdp.stages.guides import StageGuide
+    from momentsdp.relaxations.sparse.confinement import confined
 
     problem = relaxation.problem
     if outcome.x is None or outcome.status != Status.INACCURATE:
@@ -164,7 +165,7 @@ def recertified(
         box, ceiling = reach_of(problem, clock).box, math.inf
         if plan is not None and math.isfinite(plan.cost):
             ceiling = plan.cost + 1e-3 * (abs(plan.cost) + 1)
-            box = find_envelope(problem, clock, box, ceiling).box
+            box = confined(problem, find_envelope(problem, clock, box, ceiling).box, ceiling, clock)
         for centred in refocused(relaxation, box, focus, clock):
             second = solve_relaxation(centred, solver, clock, limits)
             before = -math.inf if outcome.certified is None else outcome.certified

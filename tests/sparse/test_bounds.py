@@ -8,6 +8,8 @@ import pytest
 import momentsdp as ms
 from momentsdp.backends.base import Limits
 from momentsdp.backends.registry import solve_program
+from momentsdp.relaxations.sparse.confinement import confined
+from momentsdp.resources import Clock
 from tests.sparse.problems import (
     Static,
     cut_problem,
@@ -179,3 +181,27 @@ def test_the_guide_is_below_every_cost_to_go(recipe):
     for stage in (1, 2, 3):
         slack = tails[stage] - guide.cost_to_go(stage, path[stage][:, feasible])
         assert 0 <= slack.min() < 0.2 * tails[0].min()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_box_under_a_ceiling_holds_every_cheaper_point(seed):
+    random = np.random.default_rng(seed)
+    cost = f"x0**4 + 2*x1**4 + x2**5/9 + {polynomial(random, 4, 3, 8)}"
+    domains = {"x0": {}, "x1": {"max": 7}, "x2": {"min": -1.5}, "x3": {"min": -2, "max": 1}}
+    problem = relaxation_of(model(stage_cost=cost, controls=domains)).problem
+    box = confined(problem, problem.declared_box(), 30.0, Clock())
+    points = random.uniform([-8, -8, -1.5, -2], [8, 7, 12, 1], (100_000, 4)).T
+    cheap = points[:, eval(cost, dict(zip(domains, points, strict=True))) <= 30]
+    assert ((box.lower[:, :1] <= cheap) & (cheap <= box.upper[:, :1])).all()
+    assert (box.upper[:, 0] - box.lower[:, 0] < 4 * np.ptp(cheap, axis=1)).all()
+
+
+def test_a_cost_that_falls_somewhere_gives_no_box():
+    problem = relaxation_of(model(stage_cost="x**4 + y**4 - 2.1*x**2*y**2", controls={"x": {}, "y": {}})).problem
+    assert np.isinf(confined(problem, problem.declared_box(), 1.0, Clock()).upper[:, 0]).all()
+
+
+def test_an_odd_degree_on_half_lines_is_certified():
+    """Each variable is best at 1, where x^3 - 3x is -2."""
+    stated = model(stage_cost="sum(x**3 - 3*x) + sum((x[1:] - x[:-1])**2)", controls={"x": {"size": 20, "min": 0}})
+    assert -40.001 < ms.relax(stated, order=2, sparsity="cliques").solve().certified <= -40
