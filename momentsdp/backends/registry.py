@@ -34,6 +34,8 @@ LARGEST_FOR_VERTEX = 500_000
 FEWEST_TO_DIAGONALISE = 200
 # Up to this size of block Clarabel stays the choice: it is the more accurate, and loads at once.
 LARGEST_FOR_KKT = 30
+# From this many entries on, dense kernels factor a block in ever less time for each operation.
+DENSE_ENTRIES = 300
 # Loading QICS takes as long as this many of Clarabel's operations.
 QICS_START = 2e8
 
@@ -70,7 +72,7 @@ def _solver_that_takes(options: Mapping[str, Any]) -> Solver | None:
 def kkt_work(blocks: Floats) -> tuple[float, float]:
     """The entries of Clarabel's factor and its operations: a block of n rows is a dense matrix of n^2 / 2."""
     entries = blocks * (blocks + 1.0) / 2
-    return float((entries**2).sum()), float((entries**3).sum())
+    return float((entries**2).sum()), float((entries**3 / np.maximum(entries / DENSE_ENTRIES, 1)).sum())
 
 
 def schur_work(blocks: Floats, count: float) -> tuple[float, float]:

@@ -19,8 +19,8 @@ VALUE_TOLERANCE = 1e-6
 INFEASIBILITY_TOLERANCE = 1e-6
 # A solve predicted to take longer than this runs where it can be stopped at any moment.
 SLOW_SECONDS = 15
-# Clarabel gets a second try after QICS only up to this many operations: one block of 66 rows, or half a minute.
-MOST_SECOND_WORK = 1.2e10
+# Clarabel gets a second try after QICS only up to this many operations: one block of 85 rows, or half a minute.
+MOST_SECOND_WORK = 4e9
 LITERAL_HINT = "The literal form has no interior point, which defeats solvers; use --form reduced."
 UNBOUNDED_HINT = "Give the continuous variables bounds."
 GENERAL_HINT = "Try another --solver, or tighter bounds on the continuous variables."

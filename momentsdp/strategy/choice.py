@@ -20,7 +20,7 @@ from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Box, Problem
 from momentsdp.status import Status
 from momentsdp.strategy.first_plan import first_plan
-from momentsdp.strategy.sparsity import recertified, sparse_relaxation, takes_over
+from momentsdp.strategy.sparsity import instead_of, recertified, sparse_relaxation, takes_over
 
 if TYPE_CHECKING:
     from momentsdp.backends.base import Limits
@@ -75,7 +75,7 @@ def choose_relaxation(
     from momentsdp.relaxations.sparse.polynomials import NotSparse
 
     warn_of_unused(options)
-    if takes_over(problem, options):
+    if takes_over(problem, options, in_solve=False):
         try:
             return sparse_relaxation(problem, options, clock), None
         except NoPlan:
@@ -92,7 +92,7 @@ def choose_relaxation(
         if ceiling is not None:
             with suppress(NoPlan):
                 return _joint(problem, options, clock, _under(problem, box, ceiling, clock), exact_links), ceiling
-        return _joint(problem, options, clock, box, exact_links), None
+        return instead_of(_joint(problem, options, clock, box, exact_links), options, clock), None
     return Contradiction(problem, options.order or lowest_order(problem)), None
 
 

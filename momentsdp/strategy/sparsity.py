@@ -23,6 +23,7 @@ from momentsdp.strategy.step import Step, Work
 
 if TYPE_CHECKING:
     from momentsdp.backends.base import Limits
+    from momentsdp.relaxations.base import Relaxation
     from momentsdp.relaxations.outcome import Outcome
     from momentsdp.relaxations.sparse.pattern import Recipe
     from momentsdp.relaxations.sparse.relaxation import SparseRelaxation
@@ -36,6 +37,8 @@ MOST_DENSE_ROWS, MOST_COMBINATIONS = 100, 30_000
 SHORT, LONGEST_WHOLE = 4, 30
 # Predicted seconds for which `bound` takes the stronger of two recipes, and past which it turns to term sparsity.
 QUICK_SECONDS, SLOW_SECONDS = 5, 60
+# A dense relaxation that is predicted to take longer than this gives way to the sparse one.
+HOPELESS_SECONDS = 1000
 # Merely finding the term sparsity of a larger block takes many seconds.
 MOST_ROWS_TO_THIN = 500
 # Shares of the largest cost to hold back, in turn, where variables are unbounded.
@@ -67,7 +70,7 @@ def may_be_sparse(problem: Problem, options: Options) -> bool:
     return options.sparsity != "auto" or len(problem.names) >= FEWEST_COLUMNS
 
 
-def replaces_dense(problem: Problem, options: Options) -> bool:
+def replaces_dense(problem: Problem, options: Options, in_solve: bool) -> bool:
     """Whether the sparse relaxation is asked for, or the dense one is out of the question."""
     if not may_be_sparse(problem, options):
         return False
@@ -78,18 +81,22 @@ def replaces_dense(problem: Problem, options: Options) -> bool:
     from momentsdp.relaxations.orders import lowest_order
 
     continuous = int((~problem.finite).sum())
-    is_wide = (problem.horizon == 1 and problem.most_choices > MOST_COMBINATIONS) or continuous >= MOST_DENSE_ROWS
+    is_wide = (len(problem.names) if problem.horizon == 1 else continuous) >= MOST_DENSE_ROWS
+    # With a few dozen finite variables the dense bound is the stronger, but cuts and branching here prove far sooner.
+    is_wide |= in_solve and problem.horizon == 1 and problem.most_choices > MOST_COMBINATIONS
     if not is_wide:
         order = options.order or lowest_order(problem)
         is_wide = math.comb(continuous + order, order) > MOST_DENSE_ROWS
     return is_wide and not obstacle(problem)
 
 
-def takes_over(problem: Problem, options: Options) -> bool:
+def takes_over(problem: Problem, options: Options, in_solve: bool = True) -> bool:
     """Whether no other relaxation is to be used."""
     from momentsdp.strategy.choice import uses_marginal
 
-    return replaces_dense(problem, options) and (options.sparsity != "auto" or not uses_marginal(problem, options))
+    return replaces_dense(problem, options, in_solve) and (
+        options.sparsity != "auto" or not uses_marginal(problem, options)
+    )
 
 
 def may_thin(relaxation: "SparseRelaxation") -> bool:
@@ -131,6 +138,17 @@ def sparse_relaxation(problem: Problem, options: Options, clock: Clock) -> "Spar
         thinner = SparseRelaxation(problem, unrolled, replace(best.recipe, terms=True), clock)
         return thinner if thinner.size.seconds < best.size.seconds / 4 else best
     return best
+
+
+def instead_of(dense: "Relaxation", options: Options, clock: Clock) -> "Relaxation":
+    """The sparse relaxation, if the dense one has turned out to be beyond reach and it is not."""
+    from momentsdp.relaxations.sparse.polynomials import NotSparse
+
+    problem = dense.problem
+    if dense.size.seconds > HOPELESS_SECONDS and may_be_sparse(problem, options) and not obstacle(problem):
+        with suppress(NotSparse, OptionError):
+            return min(dense, sparse_relaxation(problem, options, clock), key=lambda one: one.size.seconds)
+    return dense
 
 
 def refocused(relaxation: "SparseRelaxation", box: Box, focus: Floats, clock: Clock) -> Iterator["SparseRelaxation"]:

@@ -65,6 +65,8 @@ def test_auto_keeps_a_small_model_dense_and_splits_a_wide_one():
     assert max(ms.relax(rosenbrock(8)).block_sizes) > 28
     assert max(ms.relax(rosenbrock(8), sparsity="cliques").block_sizes) == 6
     assert max(ms.relax(rosenbrock(40)).block_sizes) == 6
+    few_signs = cut_problem(18, seed=0)[0]
+    assert ms.relax(few_signs).sizes == ms.relax(few_signs, sparsity="none").sizes
 
 
 def test_an_export_keeps_its_small_blocks_and_is_recovered(tmp_path):
@@ -108,7 +110,7 @@ def test_explain_and_the_plot_show_the_cliques():
 
 def test_one_large_block_goes_to_qics():
     stated, weights = cut_problem(45, seed=0)
-    result = ms.relax(stated).solve()
+    result = ms.relax(stated, sparsity="cliques").solve()
     laplacian = np.diag(weights.sum(axis=1)) - weights
     assert (result.status, result.solver, result.largest_block) == ("optimal", "qics", 45)
     assert weights.sum() / 4 < result.certified <= 45 * np.linalg.eigvalsh(laplacian)[-1] / 4
