@@ -122,7 +122,8 @@ def scale(harness: Harness, scope: Scope, folder: Path) -> None:
         measure(horizon, "bound", [*WORKER, "bound"], "reduced", "auto", repeats=scope.repeats)
     measure(scope.horizons[-1], "writer", [*WORKER, "write"], target)
     measure(scope.peer_horizon, "ncpol2sdpa", [*WORKER, "ncpol2sdpa"], target)
-    measure(PERIOD, "ncpoleon, solved", [*WORKER, "ncpoleon"], "check")
+    if scope is not QUICK:  # CVXOPT alone would take a third of the quick run
+        measure(PERIOD, "ncpoleon, solved", [*WORKER, "ncpoleon"], "check")
     measure(scope.peer_horizon, "ncpoleon", [*WORKER, "ncpoleon"], "")
     measure(scope.picos_horizon, "picos", [*WORKER, "picos"])
 

@@ -23,6 +23,8 @@ from momentsdp.stages.problem import Problem
 
 # How far a value must pass zero to count as beyond it; above SCIP's feasibility tolerance.
 STRICT = 1e-5
+# PySCIPOpt multiplies polynomials out, so a longer factor gets a variable.
+MOST_TERMS = 4
 STATUSES = {"optimal": "optimal", "gaplimit": "optimal", "infeasible": "infeasible"}
 
 
@@ -30,7 +32,11 @@ def _is_linear(value: Any) -> bool:
     return isinstance(value, float | int) or (isinstance(value, scip.Expr) and value.degree() <= 1)
 
 
-class _Sheet(Sheet):
+def _is_long(value: Any) -> bool:
+    return isinstance(value, scip.Expr) and len(value.terms) > MOST_TERMS
+
+
+class ScipSheet(Sheet):
     lists_states = True
 
     def __init__(self) -> None:
@@ -67,15 +73,14 @@ class _Sheet(Sheet):
         self.model.addCons(side == 0 if equality else side >= 0)
 
     def named(self, value: Any) -> Any:
-        if _is_linear(value):
+        if _is_linear(value) and not _is_long(value):
             return value
         variable = self.column(-math.inf, math.inf)
         self.require(variable - value, equality=True)
         return variable
 
     def _factor(self, value: Any) -> Any:
-        """PySCIPOpt multiplies polynomials out, which must not be let grow."""
-        return self.named(value) if isinstance(value, scip.Expr) and len(value.terms) > 4 else value
+        return self.named(value) if _is_long(value) else value
 
     def _floor(self, value: Any) -> Any:
         whole = self.column(-math.inf, math.inf, integer=True)
@@ -148,7 +153,7 @@ def _tabled(values: Any, picks: list[Any]) -> Any:
 
 
 def solve(problem: Problem, seconds: float, gap: float) -> dict[str, Any]:
-    sheet, linear = _Sheet(), None
+    sheet, linear = ScipSheet(), None
     try:
         linear = MixedInteger(problem)
         columns, cost = linear.write(sheet, scip.quicksum)

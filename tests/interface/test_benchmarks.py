@@ -4,10 +4,16 @@ import math
 
 import pytest
 
-from benchmarks.collection import seconds_to_near, seconds_to_proof
+import momentsdp as ms
+from benchmarks.collection import CONTROL, entries, seconds_to_near, seconds_to_proof
 from benchmarks.harness import Harness
 from benchmarks.solving import history_of, targets
 from benchmarks.targets import wrong_answers
+from momentsdp.api.check import read_decisions
+from momentsdp.model.model import source_of
+from momentsdp.passes.pipeline import statement_of
+from momentsdp.stages.problem import Problem
+from tests.support.helpers import require_module
 
 LOG = """sweep          0.10 s, at    0.10 s   plan none              bound 130
 buckets        0.40 s, at    0.50 s   plan 90                bound 130
@@ -62,3 +68,28 @@ def test_a_later_record_replaces_an_earlier_one(tmp_path):
     rebuilt.read(journal)
     proved = next(targets(rebuilt))
     assert (proved.target, proved.measured, proved.met) == ("21 of 25", "1 of 1: 0 ours (none), 1 `milp`", False)
+
+
+def scip_held_to(name, plan=None):
+    """By default, to the best known plan."""
+    require_module("pyscipopt")
+    from benchmarks.peers.scip import ScipSheet
+
+    path, sheet = entries(*CONTROL)[name].path, ScipSheet()
+    problem = Problem(statement_of(source_of(ms.load(path))))
+    sheet.model.setObjective(sheet.write(problem))
+    plan = plan or read_decisions(problem, path.with_suffix(".plan.csv"))[0][0].tolist()
+    for value, planned in zip(sheet.values[problem.names[-1]], plan, strict=False):
+        sheet.require(value - planned, equality=True)
+    sheet.model.setParam("limits/gap", 1e-3)
+    sheet.model.optimize()
+    return sheet.model
+
+
+@pytest.mark.parametrize("name", ["unstable-cubic", "egerstedt"])
+def test_scip_is_given_the_same_costs(name):
+    assert scip_held_to(name).getPrimalbound() == pytest.approx(entries(*CONTROL)[name].best, rel=1e-3)
+
+
+def test_scip_is_given_the_dwell_times():
+    assert scip_held_to("unstable-cubic", [1, 1, 0]).getStatus() == "infeasible"
