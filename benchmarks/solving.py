@@ -163,7 +163,9 @@ def _peer_targets(records: list[Record]) -> Iterator[Target]:
             yield Target(
                 f"{what} in {limit:g} s, on {len(raced)} problems",
                 "more than any peer" if suite == "plans" else "more than SCIP",
-                ", ".join(f"{tool} {count}" for tool, count in counts.items() if count or tool in rivals),
+                ", ".join(
+                    f"{tool} {count}" for tool, count in counts.items() if count or tool in ("momentsdp", *rivals)
+                ),
                 counts["momentsdp"] > max(counts[tool] for tool in rivals),
             )
 
