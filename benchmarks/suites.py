@@ -129,10 +129,11 @@ def scale(harness: Harness, scope: Scope, folder: Path) -> None:
 
 
 def scale_with_rate(harness: Harness, scope: Scope, folder: Path) -> None:
+    """At a fixed order, since the default one falls as the horizon grows."""
     for horizon in scope.rate_horizons:
         model, case = with_horizon(MODELS / "rate.toml", folder, horizon), f"{horizon:,} stages"
-        export = [*COMMAND, "export", model, "-o", folder / "out.dat-s", "--json"]
-        harness.measure("rate", case, "relax", [*WORKER, "relax", model], stages=horizon)
+        export = [*COMMAND, "export", model, "--order", 1, "-o", folder / "out.dat-s", "--json"]
+        harness.measure("rate", case, "relax", [*WORKER, "relax", model, 1], stages=horizon)
         harness.measure("rate", case, "export", export, stages=horizon)
 
 

@@ -46,10 +46,10 @@ def _demand(path: str) -> list[int]:
     return statement_of(source_of(ms.load(path))).series["d"].floats[:-1].astype(int).tolist()
 
 
-def relax(path: str) -> Record:
+def relax(path: str, order: str = "") -> Record:
     """Each repeat has a model of its own, so that none finds the work of the one before."""
     models, lower = [ms.load(path) for _ in range(REPEATS)], ms.relax
-    sdp, seconds = timed(lambda: lower(models.pop()), REPEATS)
+    sdp, seconds = timed(lambda: lower(models.pop(), order=int(order) if order else None), REPEATS)
     return {"seconds": {"total": seconds}, "sizes": sdp.sizes}
 
 
