@@ -129,20 +129,14 @@ def test_triangles_close_a_small_cut_problem():
 
 
 def test_a_long_sum_is_split_into_small_cliques():
-    stated = rosenbrock(10, constraints=["sum(x**2) <= 1"])
-    stated = model(**{**stated_document(stated), "controls": {"x": {"size": 10, "min": -1, "max": 1}}})
+    """The best point has x[0] = 0.8. On the moments alone, x[0] may be 1 for 64% of the time."""
+    controls = {"x": {"size": 8, "min": -1, "max": 1}}
+    stated = model(stage_cost="-sum(x**4) - 0.1*x[0]**2", constraints=["sum(x**2) <= 0.64"], controls=controls)
     alone, split = relaxation_of(stated), relaxation_of(stated, order=2, split=True, widest=4)
-    best = ms.solve(stated, gap=1e-4).objective
-    assert split.program.blocks.max() == 10
-    assert solved(alone).certified <= solved(split).certified + 1e-4 <= best + 1e-4
-    assert solved(split).certified > best - 1e-3
-
-
-def stated_document(stated):
-    from momentsdp.model.document import to_document
-    from momentsdp.model.model import source_of
-
-    return to_document(source_of(stated), as_written=True)
+    best = -(0.64**2) - 0.064
+    assert split.program.blocks.max() <= 10
+    assert solved(alone).certified < best - 0.2
+    assert best - 1e-4 < solved(split).certified <= best
 
 
 def test_a_sum_of_squares_of_quadratics_binds_at_order_1():

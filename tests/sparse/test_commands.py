@@ -65,7 +65,7 @@ def test_auto_keeps_a_small_model_dense_and_splits_a_wide_one():
     assert max(ms.relax(rosenbrock(8)).block_sizes) > 28
     assert max(ms.relax(rosenbrock(8), sparsity="cliques").block_sizes) == 6
     assert max(ms.relax(rosenbrock(40)).block_sizes) == 6
-    few_signs = cut_problem(18, seed=0)[0]
+    few_signs = model(stage_cost="sum(x[1:]*x[:-1])", controls={"x": {"size": 24, "values": [-1, 1]}})
     assert ms.relax(few_signs).sizes == ms.relax(few_signs, sparsity="none").sizes
 
 
