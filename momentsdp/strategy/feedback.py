@@ -13,9 +13,11 @@ from momentsdp.errors import TooLargeError
 from momentsdp.heuristics.lookahead import look_ahead
 from momentsdp.relaxations.joint.layout import lowest_order
 from momentsdp.relaxations.joint.split import Split
+from momentsdp.relaxations.orders import is_polynomial
 from momentsdp.relaxations.outcome import solve_relaxation
 from momentsdp.relaxations.scaling import is_well_bounded
 from momentsdp.resources import Clock
+from momentsdp.search.cells import guide_from_anywhere
 from momentsdp.stages.envelope import Envelope, NoPlan, declared_lowest, find_envelope
 from momentsdp.stages.guides import BestOf, Guide, StageGuide
 from momentsdp.stages.problem import Problem
@@ -50,17 +52,33 @@ class Feedback(Guide):
     def policy(self, stage: int, states: Floats, depth: int) -> Floats:
         return look_ahead(self._problem, self, stage, states, depth)
 
-    def _region(self, clock: Clock) -> Envelope:
-        """The declared domains; where they are open, a wide margin around the plan and all that it leads to."""
+    def _entry(self) -> tuple[Floats, Floats]:
+        """For each state whose declared domain is open, a wide margin around the plan."""
         problem, plan = self._problem, self._plan
         count = problem.state_count
         path = problem.initial[:, None] if plan is None else plan.states
         margin = np.maximum(np.ptp(path, axis=1), problem.typical[:count])
         declared, real = problem.declared_box(from_initial=False), ~(problem.finite | problem.angle)[:count]
-        entry = (
+        return (
             np.where(real & np.isinf(declared.lower[:count]).any(axis=1), path.min(axis=1) - margin, -np.inf),
             np.where(real & np.isinf(declared.upper[:count]).any(axis=1), path.max(axis=1) + margin, np.inf),
         )
+
+    def _cells(self, clock: Clock) -> Guide | None:
+        """Where one polynomial would only approximate the model."""
+        problem, (lower, upper) = self._problem, self._entry()
+        if is_polynomial(problem):
+            return None
+        declared, states = problem.declared_box(from_initial=False), slice(problem.state_count)
+        lower, upper = (
+            np.maximum(lower, declared.lower[states].min(1)),
+            np.minimum(upper, declared.upper[states].max(1)),
+        )
+        return guide_from_anywhere(problem, lower, upper, clock)
+
+    def _region(self, clock: Clock) -> Envelope:
+        """The declared domains; where they are open, that margin and all that it leads to."""
+        problem, plan, entry = self._problem, self._plan, self._entry()
         region = find_envelope(problem, clock, entry=entry)
         if plan is None or is_well_bounded(problem, region.box) or not np.isfinite(region.lowest).all():
             return region
@@ -91,7 +109,7 @@ class Feedback(Guide):
                 if len(guides) == 1 or relaxation.size.seconds <= EXTRA_ORDER_SECONDS:
                     found = solve_relaxation(relaxation, "auto", clock).guide
                     guides += [_UnderCeiling(found, region)] if found else []
-        return BestOf(guides)
+        return BestOf([*guides, cells] if (cells := self._cells(clock)) else guides)
 
 
 class _UnderCeiling(Guide):

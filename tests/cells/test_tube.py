@@ -7,10 +7,11 @@ import random
 import numpy as np
 import pytest
 
+import momentsdp as ms
 from momentsdp.model.model import source_of
 from momentsdp.passes.pipeline import statement_of
 from momentsdp.resources import Clock
-from momentsdp.search.cells import tube_box
+from momentsdp.search.cells import guide_from_anywhere, tube_box
 from momentsdp.search.cells.axes import Axes
 from momentsdp.search.cells.guide import TubeGuide, narrowed_box
 from momentsdp.search.cells.layer import TooManyEdges
@@ -120,6 +121,30 @@ def test_cells_keep_every_plan_under_the_ceiling(seed):
     ceiling = plans[random.Random(seed).choice([0, len(plans) // 4, -1])][0][0]
     bound = check_tubes(problem_of(document), plans, ceiling, [2, 4, 8, 20, 60, 200 if seed % 2 else 1000])
     assert bound > -math.inf if seed % 2 else bound == pytest.approx(plans[0][0][0], rel=1e-7, abs=1e-11)
+
+
+@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 60))])
+def test_the_grid_bounds_the_cost_to_go_from_any_state(seed, monkeypatch):
+    monkeypatch.setattr("momentsdp.search.cells.MOST_GRID_BOXES", 1024)
+    document, pick = random_document(seed), np.random.default_rng(seed)
+    reference = Reference(document)
+    paths = np.hstack([np.array(reference.initial)[:, None], *(plan[1] for plan in brute_force(document))])
+    lower, upper = paths.min(axis=1), paths.max(axis=1)
+    controls = {"controls": {"u": {"min": -1, "max": 1}}} if seed % 2 else {}
+    problem = Problem(problem_of(document | controls).stated, from_anywhere=True)
+    guide, stage = guide_from_anywhere(problem, lower, upper, Clock()), problem.horizon - 2
+    states = lower[:, None] + (upper - lower)[:, None] * pick.uniform(-0.2, 1.2, (3, 40))
+    states[1] = pick.integers(2, size=40)
+    optima = [reference.optimum(stage, tuple(state)) for state in states.T.tolist()]
+    optima = np.array([np.inf if one is None else reference.sign * one for one in optima])
+    slack = 1e-9 * np.abs(optima[optima < np.inf]).max(initial=0)
+    assert (guide.cost_to_go(stage, states) <= optima + slack).all()
+
+
+def test_the_cost_to_go_of_a_result_is_close_far_from_its_plan():
+    reference, state = Reference(SPINNING), {"theta": 8.5, "speed": -0.4}
+    found = ms.solve(model_from(SPINNING)).cost_to_go(3, state)
+    assert 0.9 * reference.optimum(3, (8.5, -0.4)) < found <= reference.optimum(3, (8.5, -0.4))
 
 
 SPINNING = {

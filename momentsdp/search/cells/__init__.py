@@ -3,14 +3,17 @@
 Importing this package does not load Numba; `compiling` and the modules that use it do.
 """
 
+import math
 from contextlib import suppress
 
 import numpy as np
 
+from momentsdp.arrays import Floats
 from momentsdp.resources import Clock, memory_budget
 from momentsdp.search.cells.axes import Axes
 from momentsdp.stages.envelope import Envelope, declared_lowest
-from momentsdp.stages.problem import Box, Problem
+from momentsdp.stages.guides import Guide
+from momentsdp.stages.problem import Box, Problem, largest_set
 
 # The moves in each pass of `tube_box`, which take about half a second; and the range of the boxes at one stage.
 MOVES, FEWEST_BOXES, MOST_BOXES = 80_000, 32, 1000
@@ -18,6 +21,10 @@ PASSES = 3
 # Of a column's range over all stages, on each side: a tube can shrink to one plan, and an SDP needs an interior.
 MARGIN = 0.02
 MOST_MEMORY = 2**29
+# The moves of `guide_from_anywhere`, which take about two seconds; and the most boxes at one stage.
+GRID_MOVES, MOST_GRID_BOXES = 1_000_000, 16_384
+# A declared end past this only stands for no bound.
+WIDEST_GRID = 1e30
 
 
 def tube_box(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
@@ -28,14 +35,11 @@ def tube_box(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
     axes, effort = Axes(problem), min(MOVES // (problem.horizon * max(problem.usual_choices, 2)), MOST_BOXES)
     if problem.horizon == 1 or effort < FEWEST_BOXES or not (axes.are_few and axes.can_start(box)):
         return box
-    from momentsdp.search.cells.compiling import preparations
     from momentsdp.search.cells.guide import narrowed_box
     from momentsdp.search.cells.layer import TooManyEdges
     from momentsdp.search.cells.tube import Refiner
 
-    for prepare, _ in preparations():
-        clock.check()
-        prepare()
+    _prepare(clock)
     lowest = declared_lowest(problem, clock)
     refiner = Refiner(axes, lowest)
     tube = whole = refiner.whole(Envelope(box, lowest, ceiling))
@@ -54,3 +58,28 @@ def tube_box(problem: Problem, box: Box, ceiling: float, clock: Clock) -> Box:
     )
     margin = MARGIN * np.maximum(spans, 0)[:, None]
     return Box(np.maximum(narrow.lower - margin, box.lower), np.minimum(narrow.upper + margin, box.upper))
+
+
+def guide_from_anywhere(problem: Problem, lower: Floats, upper: Floats, clock: Clock) -> Guide | None:
+    """It holds for every plan from every state, and is strong between these ends. None where cells do not apply."""
+    axes, effort = Axes(problem), min(GRID_MOVES // (problem.horizon * problem.usual_choices), MOST_GRID_BOXES)
+    modes, real = math.prod(map(largest_set, problem.states)), ~(problem.finite | problem.angle)[: problem.state_count]
+    if effort < FEWEST_BOXES * modes or not (np.abs([lower[real], upper[real]]) < WIDEST_GRID).all():
+        return None
+    if not (axes.are_few and axes.can_start(problem.declared_box(from_initial=False))):
+        return None
+    from momentsdp.search.cells.grid import grid_guide
+    from momentsdp.search.cells.layer import TooManyEdges
+
+    _prepare(clock)
+    with suppress(TooManyEdges):
+        return grid_guide(axes, lower, upper, effort, clock)
+    return None
+
+
+def _prepare(clock: Clock) -> None:
+    from momentsdp.search.cells.compiling import preparations
+
+    for prepare, _ in preparations():
+        clock.check()
+        prepare()

@@ -9,7 +9,6 @@ cutting the rest; and then backward, finding new planes. docs/cells.md has both 
 """
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +17,10 @@ from momentsdp.arrays import Flags, Floats, Ints, starts_of
 from momentsdp.resources import Clock
 from momentsdp.search.cells import edges, refinement
 from momentsdp.search.cells.axes import Axes
+from momentsdp.search.cells.backward import pulled_back
 from momentsdp.search.cells.compiling import FAR, HUGE, SLACK
 from momentsdp.search.cells.images import Pieces, StageImages, middles_and_radii
 from momentsdp.search.cells.layer import Cells, Moves, TooManyEdges
-from momentsdp.search.cells.planes import fit_planes
 from momentsdp.search.choices import finite_choices
 from momentsdp.stages.envelope import Envelope
 from momentsdp.stages.guides import tail_sums
@@ -35,10 +34,6 @@ MOST_BURSTS = 12
 CONTROL_SHARE = 0.5
 # Pieces that a stage's mean Jacobian is taken over.
 JACOBIAN_SAMPLE = 64
-# A steeper plane could overflow, and gives way to its floor.
-STEEPEST = 1e60
-# Sheets fitted at a time: about what the processor's cache holds.
-SHEETS = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,28 +245,15 @@ class _Pass:
         if self.size > self.memory:
             raise TooManyEdges
 
-    def _fit(self, counts: Ints, pieces: Pieces, piece: Ints, target: Ints, after: Cells) -> tuple[Floats, Floats]:
-        """A few cells at a time, so that their sheets stay in the processor's cache."""
-        values, tilts = np.empty((len(counts), 3)), np.empty((len(counts), self.moving))
-        starts, room = starts_of(counts), SHEETS + counts.max()
-        sheets, means = np.empty((room, 4 + 3 * self.moving)), np.empty((room, 1 + self.moving))
-        firsts = np.searchsorted(starts, np.arange(0, starts[-1], SHEETS))
-        for first, last in pairwise([*firsts.tolist(), len(counts)]):
-            self.clock.check()
-            part, span = slice(first, last), slice(starts[first], starts[last])
-            edges.find_sheets(*pieces[1:], piece[span], target[span], after.boxes, after.planes, sheets, *self.scratch)
-            fit_planes(sheets, counts[part], values[part], tilts[part], means)
-        return values, tilts
-
     def _backward(self) -> Tube:
         after, layers, all_moves, jacobians, losses = self.end, [], [], [], []
         while self.steps:
             self.clock.check()
             cells, urgency, moves, pieces, piece, target = self.steps.pop()
             owner = moves.owner[pieces.move]
-            values, tilts = self._fit(np.bincount(owner[piece], minlength=len(cells)), pieces, piece, target, after)
-            middle, radius = middles_and_radii(cells.boxes[:, :, : self.moving])
-            after = replace(cells, planes=_planes(values, tilts, middle, radius, self.refiner.problem.cost_denominator))
+            steps = self.refiner.problem.cost_denominator
+            after, loss = pulled_back(cells, owner, pieces, piece, target, after, steps, self.clock)
+            radius = middles_and_radii(cells.boxes[:, :, : self.moving])[1]
             is_alive = after.planes[:, 0] < np.inf
             if not is_alive.any():
                 return Tube([], [], self.ceiling, self.lost, np.inf, size=self.size)
@@ -280,7 +262,7 @@ class _Pass:
             moves = moves.take(np.flatnonzero(is_used & is_alive[moves.owner]))
             all_moves.append(moves._replace(owner=_places(is_alive)[moves.owner]))
             layers.append(after.take(np.flatnonzero(is_alive)))
-            losses.append(refinement.usual_loss(values[is_alive, 2], urgency[is_alive]))
+            losses.append(refinement.usual_loss(loss[is_alive], urgency[is_alive]))
             sample = slice(None, None, 1 + len(owner) // JACOBIAN_SAMPLE)
             slopes, sides = pieces.forms[1:, 2 : 2 + self.moving, sample], radius[owner[sample]]
             jacobians.append(slopes.sum(axis=2) * refinement.inverse(sides.sum(axis=0)))
@@ -314,14 +296,3 @@ def _spent(cells: Cells, offsets: Floats, moving: int) -> Floats:
     spread = np.abs(tilts) @ ones
     level = offsets[:, 0] - shifts @ ones - SLACK * (np.abs(offsets[:, 0]) + np.abs(shifts) @ ones + spread)
     return np.column_stack([level, -tilts, np.maximum(offsets[:, 1], level - spread)])
-
-
-def _planes(values: Floats, tilts: Floats, middle: Floats, radius: Floats, steps: int) -> Floats:
-    """From slopes in the offsets to slopes in the states. `fit_planes` has allowed for the rounding of the quotient."""
-    level, slopes, floor = values[:, 0], np.where(tilts == 0, 0, tilts / radius), values[:, 1]
-    if steps:  # every cost to go is a multiple of 1 / steps
-        lifted = np.ceil(floor * steps - SLACK * np.abs(floor * steps)) / steps
-        floor = np.fmax(floor, lifted - SLACK * np.abs(lifted))
-    is_tilted = (level > -FAR) & (np.abs(slopes) @ np.ones(radius.shape[1]) < STEEPEST)
-    slopes[~is_tilted] = 0
-    return np.column_stack([np.where(is_tilted, level, floor), slopes, middle, floor])

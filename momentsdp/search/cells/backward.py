@@ -1,0 +1,50 @@
+"""One stage of the backward recursion: new planes for its cells, from those of the next stage."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from momentsdp.arrays import Floats, Ints, starts_of
+from momentsdp.resources import Clock
+from momentsdp.search.cells.compiling import FAR, SLACK
+from momentsdp.search.cells.edges import find_sheets
+from momentsdp.search.cells.images import Pieces, middles_and_radii
+from momentsdp.search.cells.layer import Cells
+from momentsdp.search.cells.planes import fit_planes
+
+# A steeper plane could overflow, and gives way to its floor.
+STEEPEST = 1e60
+# Sheets fitted at a time: about what the processor's cache holds.
+SHEETS = 8192
+
+
+def pulled_back(
+    cells: Cells, owner: Ints, pieces: Pieces, piece: Ints, target: Ints, after: Cells, steps: int, clock: Clock
+) -> tuple[Cells, Floats]:
+    """With a guess at each cell's loss. `owner` is each piece's cell; one that leads nowhere gets an infinite value."""
+    moving, offsets = len(pieces.forms) - 1, pieces.reach.shape[2]
+    counts = np.bincount(owner[piece], minlength=len(cells))
+    values, tilts = np.empty((len(cells), 3)), np.empty((len(cells), moving))
+    starts, room = starts_of(counts), SHEETS + counts.max()
+    sheets, means = np.empty((room, 4 + 3 * moving)), np.empty((room, 1 + moving))
+    scratch = np.empty((2 + moving, 2 + offsets)), np.empty((2, offsets))
+    firsts = np.searchsorted(starts, np.arange(SHEETS, starts[-1], SHEETS))
+    for first, last in pairwise([0, *firsts.tolist(), len(cells)]):
+        clock.check()
+        part, span = slice(first, last), slice(starts[first], starts[last])
+        find_sheets(*pieces[1:], piece[span], target[span], after.boxes, after.planes, sheets, *scratch)
+        fit_planes(sheets, counts[part], values[part], tilts[part], means)
+    planes = _planes(values, tilts, *middles_and_radii(cells.boxes[:, :, :moving]), steps)
+    return replace(cells, planes=planes), values[:, 2]
+
+
+def _planes(values: Floats, tilts: Floats, middle: Floats, radius: Floats, steps: int) -> Floats:
+    """From slopes in the offsets to slopes in the states. `fit_planes` has allowed for the rounding of the quotient."""
+    level, slopes, floor = values[:, 0], np.where(tilts == 0, 0, tilts / radius), values[:, 1]
+    if steps:  # every cost to go is a multiple of 1 / steps
+        lifted = np.ceil(floor * steps - SLACK * np.abs(floor * steps)) / steps
+        floor = np.fmax(floor, lifted - SLACK * np.abs(lifted))
+    is_tilted = (level > -FAR) & (np.abs(slopes) @ np.ones(radius.shape[1]) < STEEPEST)
+    slopes[~is_tilted] = 0
+    return np.column_stack([np.where(is_tilted, level, floor), slopes, middle, floor])
