@@ -5,6 +5,9 @@
    it does not merge the last stage. */
 #include <float.h>
 #include <math.h>
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -14,6 +17,10 @@
 typedef struct { double value, error; } Number;
 typedef struct { Number a, b; double cost; } State;
 typedef struct { int32_t origin, choice; } Step;
+typedef struct { uint32_t place, tag; } Slot;
+
+/* How many moves early a slot of the table is fetched. */
+enum { AHEAD = 16 };
 
 static inline Number constant(double value) { return (Number){value, DBL_EPSILON * fabs(value)}; }
 static inline Number negated(Number x) { return (Number){-x.value, x.error}; }
@@ -49,6 +56,9 @@ static inline uint64_t key(Number x) {
     return bits;
 }
 
+static inline int are_equal(State x, State y) { return key(x.a) == key(y.a) && key(x.b) == key(y.b); }
+static inline uint64_t hash(State x) { return ((key(x.a) * 0x9E3779B97F4A7C15u) ^ key(x.b)) * 0x9E3779B97F4A7C15u; }
+
 static double now(void) {
     struct timespec time;
     clock_gettime(CLOCK_MONOTONIC, &time);
@@ -66,27 +76,30 @@ static double sweep(int horizon, double cutoff, long *moves, int *plan) {
         while (((size_t)1 << bits) < 4 * count) bits++;
         size_t found = 0, mask = ((size_t)1 << bits) - 1;
         State *next = malloc(2 * count * sizeof(State));
-        int32_t *table = calloc(mask + 1, sizeof(int32_t));
+        Slot *table = calloc(mask + 1, sizeof(Slot));
         trail[stage] = malloc(2 * count * sizeof(Step));
-        for (size_t origin = 0; origin < count; origin++)
-            for (int choice = 0; choice < 2; choice++) {
-                State to = moved(states[origin], choice);
-                if (!isfinite(to.a.error + to.b.error) || to.cost > cutoff) continue;
-                uint64_t a = key(to.a), b = key(to.b);
-                size_t slot = ((a * 0x9E3779B97F4A7C15u) ^ b) * 0x9E3779B97F4A7C15u >> (64 - bits);
-                while (table[slot] && (key(next[table[slot] - 1].a) != a || key(next[table[slot] - 1].b) != b))
-                    slot = (slot + 1) & mask;
-                if (table[slot]) {
-                    State *twin = &next[table[slot] - 1];
-                    twin->a.error = fmax(twin->a.error, to.a.error + fabs(to.a.value - twin->a.value));
-                    twin->b.error = fmax(twin->b.error, to.b.error + fabs(to.b.value - twin->b.value));
-                    if (to.cost < twin->cost) twin->cost = to.cost, trail[stage][table[slot] - 1] = (Step){origin, choice};
-                    continue;
-                }
-                trail[stage][found] = (Step){origin, choice};
-                next[found] = to;
-                table[slot] = ++found;
+        for (size_t move = 0; move < 2 * count; move++) next[move] = moved(states[move / 2], move % 2);
+        for (size_t move = 0; move < 2 * count; move++) {
+            if (move + AHEAD < 2 * count) __builtin_prefetch(&table[hash(next[move + AHEAD]) >> (64 - bits)]);
+            State to = next[move];
+            if (!isfinite(to.a.error + to.b.error) || to.cost > cutoff) continue;
+            uint64_t mixed = hash(to);
+            size_t slot = mixed >> (64 - bits);
+            uint32_t tag = mixed >> 8;
+            while (table[slot].place && (table[slot].tag != tag || !are_equal(next[table[slot].place - 1], to)))
+                slot = (slot + 1) & mask;
+            Step step = {move / 2, move % 2};
+            if (table[slot].place) {
+                State *twin = &next[table[slot].place - 1];
+                twin->a.error = fmax(twin->a.error, to.a.error + fabs(to.a.value - twin->a.value));
+                twin->b.error = fmax(twin->b.error, to.b.error + fabs(to.b.value - twin->b.value));
+                if (to.cost < twin->cost) twin->cost = to.cost, trail[stage][table[slot].place - 1] = step;
+                continue;
             }
+            trail[stage][found] = step;
+            next[found] = to;
+            table[slot] = (Slot){++found, tag};
+        }
         *moves += 2 * count;
         free(states), free(table);
         states = next, count = found;
@@ -112,6 +125,10 @@ static double sweep(int horizon, double cutoff, long *moves, int *plan) {
 int main(int count, char **arguments) {
     int horizon = count == 2 ? atoi(arguments[1]) : 0, plan[64];
     if (horizon < 1 || horizon > 28) return fputs("usage: sweep HORIZON, from 1 to 28\n", stderr), 2;
+#ifdef __GLIBC__
+    /* Reuse memory between repeats, so that the least time is not one of page faults. */
+    mallopt(M_MMAP_MAX, 0), mallopt(M_TRIM_THRESHOLD, -1);
+#endif
     double best = 0, least = INFINITY;
     long moves;
     for (int repeat = 0; repeat < 3; repeat++) {
