@@ -141,10 +141,11 @@ def test_the_grid_bounds_the_cost_to_go_from_any_state(seed, monkeypatch):
     assert (guide.cost_to_go(stage, states) <= optima + slack).all()
 
 
-def test_the_cost_to_go_of_a_result_is_close_far_from_its_plan():
-    reference, state = Reference(SPINNING), {"theta": 8.5, "speed": -0.4}
-    found = ms.solve(model_from(SPINNING)).cost_to_go(3, state)
-    assert 0.9 * reference.optimum(3, (8.5, -0.4)) < found <= reference.optimum(3, (8.5, -0.4))
+def test_the_cost_to_go_of_a_result_is_close_far_from_its_plan_and_on_the_seam():
+    reference, result = Reference(SPINNING), ms.solve(model_from(SPINNING))
+    for stage, theta in ((3, 8.5), (3, -3 * math.pi), (0, math.pi)):
+        optimum = reference.optimum(stage, (theta, -0.4))
+        assert 0.9 * optimum < result.cost_to_go(stage, {"theta": theta, "speed": -0.4}) <= optimum
 
 
 SPINNING = {

@@ -36,9 +36,9 @@ def grid_guide(axes: Axes, lower: Floats, upper: Floats, effort: int, clock: Clo
     lowest = declared_lowest(problem, clock)
     refiner = Refiner(axes, lowest)
     whole = refiner.whole(Envelope(problem.declared_box(from_initial=False), lowest))
-    span = np.stack([lower, upper])[:, axes.states[:moving]]
+    span = np.array([lower, upper], float)[:, axes.states[:moving]]
     for axis in axes.periods:
-        span[:, axis] = whole.cells[1].boxes[0, :, axis]
+        span[:, axis] = whole.cells[0].boxes[0, :, axis] = whole.cells[1].boxes[0, :, axis]
     modes = [problem.states[column] for column in axes.states[moving:]]
     effort = max(effort // math.prod(map(largest_set, modes)), 1)
     root = Cells(span[None].copy(), np.zeros((1, 2 + 2 * moving)), np.full(1, -1))

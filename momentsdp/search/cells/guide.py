@@ -3,9 +3,8 @@
 import numpy as np
 
 from momentsdp.arithmetic.rounding import ROUNDING
-from momentsdp.arrays import Floats
+from momentsdp.arrays import Floats, Ints
 from momentsdp.search.cells.axes import Axes
-from momentsdp.search.cells.compiling import HUGE
 from momentsdp.search.cells.layer import Cells, TooManyEdges
 from momentsdp.search.cells.tube import Tube
 from momentsdp.stages.guides import Guide
@@ -44,19 +43,29 @@ class TubeGuide(Guide):
         boxes[:, 0] = boxes[:, 1] = states.T
         boxes[:, 0, :moving] -= blur.T
         boxes[:, 1, :moving] += blur.T
+        origin, least = np.arange(len(boxes)), np.where(is_known, np.inf, -np.inf)
         for axis, period in self._axes.periods.items():
-            boxes[:, :, axis] = _wrapped(boxes[:, :, axis], period.length)
+            boxes, index = _wrapped(boxes, axis, period.length)
+            origin = origin[index]
         try:
-            return np.where(is_known, cells.least_values(boxes, MOST_EDGES), -np.inf)
+            found = cells.least_values(boxes, MOST_EDGES)
         except TooManyEdges:
-            return np.full(len(boxes), cells.planes[:, -1].min() if cells.planes[:, -1].min() > -HUGE else -np.inf)
+            return np.full(len(least), -np.inf)
+        np.minimum.at(least, origin, found)
+        return least
 
 
-def _wrapped(ends: Floats, period: float) -> Floats:
-    """Into the period around 0; a range that meets the seam becomes all of it."""
+def _wrapped(boxes: Floats, axis: int, period: float) -> tuple[Floats, Ints]:
+    """Into the period around 0. A box that meets the seam gets a twin on its other side. With each one's origin."""
+    ends = boxes[:, :, axis]
     slack = 8 * ROUNDING * (np.abs(ends[:, :1]) + np.abs(ends[:, 1:]) + period)
-    ends = ends - period * np.rint(ends[:, :1] / period) + slack * [-1, 1]
-    return np.where((np.abs(ends) >= period / 2 * (1 - BLUR)).any(axis=1, keepdims=True), [-period, period], ends)
+    ends = ends - period * np.rint((ends[:, :1] + ends[:, 1:]) / (2 * period)) + slack * [-1, 1]
+    ends[~(ends[:, 1] - ends[:, 0] < period / 2)] = -period, period
+    twins = np.flatnonzero(np.abs(ends).max(axis=1) >= period / 2 * (1 - BLUR))
+    index = np.append(np.arange(len(ends)), twins)
+    boxes = boxes[index]
+    boxes[:, :, axis] = np.vstack([ends, ends[twins] - period * np.sign(ends[twins].sum(axis=1, keepdims=True))])
+    return boxes, index
 
 
 def narrowed_box(axes: Axes, tube: Tube, box: Box, spared: Trajectory | None = None) -> Box:
