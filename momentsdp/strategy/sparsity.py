@@ -47,6 +47,8 @@ HELD_BACK = (1e-8, 1e-5)
 HEAD_START = 1.0
 # On a wide model the bound is nearly all of the work, so the step gets this many times the others' time.
 LEADING_SHARE = 12.0
+# It loses that once another method has closed this share of the gap that the relaxation leaves.
+CLEAR_LEAD = 0.1
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -209,11 +211,14 @@ def _work(run: Run) -> Work:
 
 
 def _share(run: Run) -> float:
-    """Large until its first bound is known, and for as long as no other method has a better one."""
+    """Large until its first bound is known, and for as long as no other method has a clearly better one."""
     if len(run.problem.names) < 2 * FEWEST_COLUMNS:
         return 1.0
-    is_behind = run.strongest is not None and run.proof not in ("relaxation", "branching")
-    return 1.0 if is_behind else LEADING_SHARE
+    if run.strongest is None or run.proof in ("relaxation", "branching"):
+        return LEADING_SHARE
+    # A search that is guided by the relaxation is always a hair ahead of it.
+    own = run.strongest[1].certified
+    return LEADING_SHARE if own is not None and run.bound - own <= CLEAR_LEAD * (run.cost - own) else 1.0
 
 
 STEP = Step("cliques", _work, share=_share, delay=0.1)
