@@ -22,12 +22,13 @@ from momentsdp.stages.envelope import Envelope, NoPlan, declared_lowest, find_en
 from momentsdp.stages.guides import BestOf, Guide, StageGuide
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory
-from momentsdp.stages.transitions import terminal_costs
+from momentsdp.stages.transitions import terminal_lows
 from momentsdp.strategy.gaps import Yardstick
 
 # Predicted seconds: past the first, a looser split is used; within the second, one more order is added.
 FIRST_ORDER_SECONDS = 20
 EXTRA_ORDER_SECONDS = 3
+MEASURED_ROUNDING = 1e-14
 
 
 class Feedback(Guide):
@@ -41,8 +42,12 @@ class Feedback(Guide):
         return {name: value for name, value in vars(self).items() if name != "_guide"}
 
     def cost_to_go(self, stage: int, states: Floats, errors: Floats | None = None) -> Floats:
-        if stage == self._problem.horizon:
-            return terminal_costs(self._problem, states)
+        problem = self._problem
+        if errors is None:  # a measured or simulated state may miss a limit by its own rounding
+            sizes = np.abs(states) + problem.typical[: len(states), None]
+            errors = MEASURED_ROUNDING * sizes * ~problem.finite[: len(states), None]
+        if stage == problem.horizon:
+            return terminal_lows(problem, states, errors)
         with np.errstate(all="ignore"):
             return self._guide.cost_to_go(stage, states, errors)
 

@@ -60,7 +60,10 @@ def test_no_certificate_cuts_off_the_optimum(family, seed, order, iterations):
         assert guide.bound <= sign * optimum + slack
         assert not sdp._relaxation.certify(noisy, ray=True).bound > 0
         for t, state in list(enumerate(states))[1:]:
-            assert guide.cost_to_go(t, np.array(state, float)[:, None])[0] <= sign * reference.optimum(t, state) + slack
+            point = np.array(state, float)[:, None]  # the reference rounds too
+            assert (
+                guide.cost_to_go(t, point, 1e-13 * (1 + np.abs(point)))[0] <= sign * reference.optimum(t, state) + slack
+            )
 
 
 @given(SEEDS, st.sampled_from([1e-4, 0.1]))
