@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import momentsdp as ms
+from momentsdp.search.cells.compiling import preparations
 from momentsdp.strategy import bucketing, cells, searching
 from tests.support.as_written import AsWritten
 from tests.support.helpers import model_from
@@ -36,6 +37,9 @@ SMALL = {
 
 @pytest.fixture
 def only(monkeypatch):
+    for prepare, _ in preparations():  # so that a cold cache does not use up a solve's time
+        prepare()
+
     def use(*steps):
         monkeypatch.setattr("momentsdp.strategy.driver.STEPS", (*steps, replace(cells.STEP, delay=0)))
 
