@@ -6,7 +6,7 @@ import momentsdp as ms
 from momentsdp.examples import example_names, example_path
 
 FOLDER = Path(__file__).parent
-SECONDS = 10
+SECONDS = 30
 DOTS_PER_INCH = 60
 OPENING = """# Gallery
 

@@ -20,17 +20,18 @@ CANCELLATION = 1e-11
 CONSISTENCY = 1e-9
 FILL_FACTOR = 40
 FILL_ALLOWANCE = 2_000_000
+RESULT_FACTOR = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Elimination:
-    """`steps` are substitutions on (x, 1), to be applied from left to right.
+    """`substitution` gives (x, 1) from the same with the `pivots` left out.
 
     `solved` rows gave a pivot. `contradictory` rows became 0 = b. `stubborn` rows were left because
     eliminating them filled too much. All other rows depend on these.
     """
 
-    steps: list[sparse.csr_array]
+    substitution: sparse.csr_array | None
     pivots: Ints
     solved: Ints
     contradictory: Ints
@@ -43,15 +44,19 @@ def without_noise(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr
     return sparse.csr_array(product.multiply(abs(product) > CANCELLATION * (abs(left) @ abs(right))))
 
 
-def eliminate(matrix: sparse.csr_array, offset: Floats, usage: Ints) -> Elimination:
-    """For `matrix @ x + offset == 0`. `usage` counts each variable's entries outside these rows."""
+def eliminate(matrix: sparse.csr_array, offset: Floats, usage: Ints, substitute: bool = True) -> Elimination:
+    """For `matrix @ x + offset == 0`. `usage` counts each variable's entries outside these rows.
+
+    Without `substitute`, the rows are only sorted into their kinds.
+    """
     variables = matrix.shape[1]
     scale = _row_maxima(matrix)
     rows = sparse.hstack([matrix, sparse.csr_array(offset[:, None])], format="csr")
     rows = sparse.csr_array(sparse.diags_array(1 / np.where(scale > 0, scale, 1)) @ rows)
     offset_scale = 1 + np.abs(offset) / np.where(scale > 0, scale, 1)
     labels = np.arange(matrix.shape[0])
-    allowance = FILL_FACTOR * (matrix.nnz + int(usage.sum())) + FILL_ALLOWANCE
+    size = matrix.nnz + int(usage.sum())
+    allowance = FILL_FACTOR * size + FILL_ALLOWANCE
     steps: list[sparse.csr_array] = []
     pivots, solved, contradictory = [labels[:0]], [labels[:0]], [labels[:0]]
     entries = matrix.tocoo()
@@ -79,7 +84,22 @@ def eliminate(matrix: sparse.csr_array, offset: Floats, usage: Ints) -> Eliminat
         solved.append(labels[pivot_rows])
         done[pivot_rows] = True
         rows, labels = without_noise(rows[~done], steps[-1]), labels[~done]
-    return Elimination(steps, np.concatenate(pivots), np.concatenate(solved), np.concatenate(contradictory), labels)
+    whole, kept, most_entries = None, len(steps), RESULT_FACTOR * size + FILL_ALLOWANCE
+    while substitute and (whole := _composed(steps[:kept], usage, most_entries)) is None:
+        kept, most_entries = kept // 2, min(most_entries, size + FILL_ALLOWANCE // 2)
+    stubborn = np.concatenate([*solved[kept + 1 :], labels])
+    pivots, solved = pivots[: kept + 1], solved[: kept + 1]
+    return Elimination(whole, np.concatenate(pivots), np.concatenate(solved), np.concatenate(contradictory), stubborn)
+
+
+def _composed(steps: list[sparse.csr_array], usage: Ints, most_entries: int) -> sparse.csr_array | None:
+    """The steps as one, unless it would fill the program: sparse steps can have a dense product."""
+    whole = steps[-1] if steps else sparse.eye_array(len(usage) + 1, format="csr")
+    for step in reversed(steps[:-1]):
+        whole = without_noise(step, whole)
+        if np.diff(whole.indptr)[:-1] @ usage > most_entries:
+            return None
+    return whole
 
 
 def _row_maxima(matrix: sparse.csr_array) -> Floats:

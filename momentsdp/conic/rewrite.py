@@ -135,7 +135,7 @@ def _settle_equalities(program: ConicProgram, substitute: bool) -> Rewrite:
     if count == 0:
         return Rewrite(program)
     usage = np.bincount(program.matrix.indices[program.matrix.indptr[count] :], minlength=variables)
-    found = eliminate(program.matrix[:count], program.offset[:count], usage)
+    found = eliminate(program.matrix[:count], program.offset[:count], usage, substitute)
     independent = np.sort(np.concatenate([found.solved, found.stubborn]))
     if not substitute and len(independent) == count:
         return Rewrite(program)
@@ -147,12 +147,11 @@ def _settle_equalities(program: ConicProgram, substitute: bool) -> Rewrite:
     signs[len(kept) : len(kept) + len(paired)] = -1
     rows = _selection(chosen, linear, signs)
     head, offset = sparse.csr_array(rows.T @ program.matrix[:linear]), rows.T @ program.offset[:linear]
-    if not substitute:
+    if found.substitution is None:
         step = Step(program, sparse.eye_array(variables, format="csr"), np.zeros(variables), rows, kept[:0])
         return Rewrite(_with_rows(program, head, offset, len(kept)), (step,))
 
-    whole = reduce(lambda later, step: without_noise(step, later), reversed(found.steps)) if found.steps else None
-    whole = (sparse.eye_array(variables + 1, format="csr") if whole is None else whole)[:variables]
+    whole = found.substitution[:variables]
     basis = whole[:, np.delete(np.arange(variables), found.pivots)]
     origin = whole[:, [variables]].toarray().ravel()
     moved = offset + head @ origin

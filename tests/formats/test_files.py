@@ -202,18 +202,18 @@ def test_lines_grow_linearly_with_the_horizon(name, options, suffix, folder):
     assert lines(10) <= 10.5 * lines(1)
 
 
-@pytest.mark.parametrize("fill_allowed", [True, False])
+@pytest.mark.parametrize("limit", [None, "FILL_ALLOWANCE", "RESULT_FACTOR"])
 @given(st.integers(0, 10**6))
 @settings(max_examples=40)
-def test_elimination_keeps_the_optimum_and_the_way_back(fill_allowed, seed):
+def test_elimination_keeps_the_optimum_and_the_way_back(limit, seed):
     random = np.random.default_rng(seed)
     equalities = random.integers(-2, 3, (4, 6)) * (random.random((4, 6)) < 0.5)
     rows = np.vstack([equalities, equalities[0] - equalities[1], np.eye(6), -np.eye(6)])
     offset = -rows @ random.uniform(-1, 1, 6) + (np.arange(17) >= 5)
     program = ConicProgram(random.normal(size=6), 3.0, sparse.csr_array(rows), offset, 5, 12, np.zeros(0, int))
     with pytest.MonkeyPatch.context() as patch:
-        if not fill_allowed:
-            patch.setattr("momentsdp.conic.elimination.FILL_ALLOWANCE", -(10**9))
+        if limit:
+            patch.setattr(f"momentsdp.conic.elimination.{limit}", -(10**9))
         rewrite = inequality_form(program)
     assert (rewrite.program.equalities, rewrite.program.constant) == (0, 0)
     solution = solve_program(rewrite.program, "highs", Limits())
