@@ -24,6 +24,8 @@ from momentsdp.textio.atomic import PathLike
 
 MOST_PANELS = 24
 PANELS_PER_COLUMN = 6
+# How far a deviation is drawn past the plan, in the plan's own ranges: a weak relaxation must not flatten it.
+BAND_ROOM = 1
 MOST_MARKED_STAGES = 60
 MOST_TIES_DRAWN = 30
 LONGEST_VECTOR_APART = 4
@@ -191,7 +193,9 @@ def _draw_variable(
         mean[0] = plans[0][0] if name in problem.stated.starts else mean[0]
         places = place(spans)
         mean, spread = (np.repeat(values, len(places) // len(stages)) for values in (mean, spread))
-        axes.fill_between(places, mean - spread, mean + spread, color=WEIGHT_COLOUR, alpha=0.2, linewidth=0)
+        room = BAND_ROOM * np.ptp(plans[0]) or np.inf
+        band = np.clip([mean - spread, mean + spread], min(plans[0]) - room, max(plans[0]) + room)
+        axes.fill_between(places, *band, color=WEIGHT_COLOUR, alpha=0.2, linewidth=0)
         axes.plot(places, mean, color=WEIGHT_COLOUR, alpha=0.6, linewidth=1)
     for position, values in reversed(list(enumerate(plans))):
         style: dict[str, Any] = {"alpha": 0.2} if position else {"linewidth": 1.4}
