@@ -44,7 +44,7 @@ class Feedback(Guide):
     def cost_to_go(self, stage: int, states: Floats, errors: Floats | None = None) -> Floats:
         problem = self._problem
         if errors is None:
-            found = self.cost_to_go(stage, states, np.zeros(states.shape))
+            found = np.array(self.cost_to_go(stage, states, np.zeros(states.shape)))
             if (lost := found == np.inf).any():  # a measured or simulated state may miss a limit by its own rounding
                 sizes = np.abs(states[:, lost]) + problem.typical[: len(states), None]
                 rounding = MEASURED_ROUNDING * sizes * ~problem.finite[: len(states), None]
