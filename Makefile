@@ -32,7 +32,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(if $(filter dev,$*),--no-compile) --editable ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
 	touch $@
 
 $(LOWEST)/.installed: pyproject.toml
