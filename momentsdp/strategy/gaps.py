@@ -102,6 +102,11 @@ class Yardstick:
     def allows(self, cost: float, bound: float, gap: float) -> bool:
         return cost <= bound or all(cost - bound <= gap * size(cost, bound) for size in (self.rough_size, self.size))
 
+    def is_coarse(self, cost: float, gap: float) -> bool:
+        """Whether finite plans that are more than the gap apart can round to this one float."""
+        place = math.ulp(cost)
+        return can_list(self.problem) and place > gap * self.size(cost, cost) and place > gap * self.unit
+
     def gap(self, cost: float, bound: float) -> float:
         """As reported: relative to the cost itself."""
         if bound >= cost:

@@ -161,15 +161,24 @@ class Run:
         if self.proof == "milp" and plan.cost < self.bound - self.options.gap * abs(plan.cost):
             self.bound, self.proof = -math.inf, "none"
             self.note("A plan refuted the bound from HiGHS, which was dropped.")
-        self.best, self.first, self.bound = plan, self.first or plan, min(self.bound, plan.cost)
+        self.best, self.first = plan, self.first or plan
+        self.bound = self._capped(self.bound, self.proof)
         self._remember()
         self.announce(self.activity)
 
     def raise_bound(self, bound: float, proof: str) -> None:
-        bound = min(self.lifted(bound), self.cost)
+        bound = self._capped(self.lifted(bound), proof)
         if bound > self.bound or (self.proof == "milp" and proof != "milp" and self.settles(bound)):
             self.bound, self.proof = bound, proof
             self._remember()
+
+    def _capped(self, bound: float, proof: str) -> float:
+        """At most the cost. Where one last place of that hides better plans, only the exact search may reach it."""
+        if self.best is None or bound < self.cost:
+            return bound
+        if proof == "search" or not self.yardstick.is_coarse(self.cost, max(self.options.gap, TIGHT_GAP)):
+            return self.cost
+        return math.nextafter(self.cost, -math.inf)
 
     def add_guide(self, name: str, guide: Guide, proof: str) -> None:
         """It replaces any guide of that name."""
