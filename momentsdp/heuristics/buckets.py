@@ -129,7 +129,9 @@ class _Grid:
         sample = np.sort(keys[columns, :: 1 + len(score) // SAMPLE], axis=1)
         low, high = (sample[:, int(share * (sample.shape[1] - 1)), None] for share in BULK)
         span = np.where(high > low, high - low, sample[:, -1:] - sample[:, :1])
-        scaled = np.divide(keys[columns] - low, span, out=np.zeros((len(columns), len(score))), where=span > 0)
+        with np.errstate(over="ignore"):
+            scaled = np.divide(keys[columns] - low, span, out=np.zeros((len(columns), len(score))), where=span > 0)
+        np.clip(scaled, -1e100, 1e100, out=scaled)  # states that have blown up share a bucket
         dimensions = max(int((span > 0).sum()), 1)
         # Among equal costs the outermost state wins: in a race against time, it is the one that is ahead.
         outwards = np.abs(scaled - 0.5).sum(axis=0)
