@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from momentsdp.arrays import Flags, Ints, group_by, starts_of
+from momentsdp.arrays import Flags, Ints, group_by
 from momentsdp.relaxations.sparse import monomials as mono
 from momentsdp.relaxations.sparse.chordal import Cliques
+from momentsdp.relaxations.sparse.ragged import Ragged
 from momentsdp.relaxations.sparse.variables import Variables
 
 MOMENTS = -1
@@ -16,24 +17,13 @@ MOMENTS = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class Blocks(Ragged):
     """For each block, its constraint g, its clique and its size. `basis` lists the monomials of each in turn."""
 
     constraints: Ints
     cliques: Ints
     sizes: Ints
     basis: Ints
-
-    def __len__(self) -> int:
-        return len(self.sizes)
-
-    @cached_property
-    def starts(self) -> Ints:
-        return starts_of(self.sizes)
-
-    @cached_property
-    def owners(self) -> Ints:
-        return np.repeat(np.arange(len(self)), self.sizes)
 
     @cached_property
     def entries(self) -> tuple[Ints, Ints]:

@@ -7,36 +7,25 @@ running intersection property: each meets all earlier ones inside a single one o
 import heapq
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain
 
 import numpy as np
 
 from momentsdp.arrays import Ints, starts_of
 from momentsdp.relaxations.sparse import monomials as mono
+from momentsdp.relaxations.sparse.ragged import Ragged
 from momentsdp.resources import Clock
 
 Graph = dict[int, set[int]]
 
 
 @dataclass(frozen=True, eq=False)
-class Cliques:
+class Cliques(Ragged):
     """`members` lists each clique's vertices in turn, ascending. `elimination` has every vertex, in its order."""
 
     sizes: Ints
     members: Ints
     elimination: Ints
-
-    def __len__(self) -> int:
-        return len(self.sizes)
-
-    @cached_property
-    def starts(self) -> Ints:
-        return starts_of(self.sizes)
-
-    @cached_property
-    def owners(self) -> Ints:
-        return np.repeat(np.arange(len(self)), self.sizes)
 
     def __getitem__(self, clique: int) -> Ints:
         return self.members[self.starts[clique] : self.starts[clique + 1]]
