@@ -20,9 +20,12 @@ from momentsdp.model.statement import FiniteSets, State, Statement, is_helper
 from momentsdp.options import Options, require_number
 from momentsdp.passes.pipeline import statement_of
 from momentsdp.resources import Clock, TimeUp
+from momentsdp.search.choices import can_list
+from momentsdp.search.sweep import compile_sweep
+from momentsdp.stages.envelope import declared_lowest
+from momentsdp.stages.guides import BestOf, Guide, StageGuide
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory
-from momentsdp.stages.transitions import stage_of
 from momentsdp.strategy.driver import drive
 from momentsdp.strategy.feedback import Feedback
 from momentsdp.strategy.first_plan import first_plan
@@ -93,8 +96,8 @@ class Controller:
             initial = self._initial(state)
             run = Run(self._problem.started_at(initial), options, clock)
             run.yardstick = self._yardstick
-        if self._guide:
-            run.add_guide("feedback", self._guide, "relaxation")
+        for name, guide in self._guides().items():
+            run.add_guide(name, guide, "intervals" if guide is self._stages else "relaxation")
         if self._last is not None and len(self._last.controls) == len(run.problem.control_columns):
             shifted = np.hstack([self._last.controls[:, 1:], self._last.controls[:, -1:]])
             run.hints.append(shifted)
@@ -109,6 +112,7 @@ class Controller:
         self._statement = _midway(statement_of(source_of(model)), self._has_begun)
         self._problem = Problem(self._statement, from_anywhere=True)
         self._yardstick = Yardstick(self._problem, Clock())
+        self._stages = StageGuide(declared_lowest(self._problem, Clock()))
         self._guide: Feedback | None = None
         self._steady = 0
 
@@ -117,8 +121,11 @@ class Controller:
             guide = Feedback(self._problem, self._last or first_plan(self._problem, clock))
             guide.prepare(clock)
             self._guide = guide
-        for terminal in (False, True):
-            stage_of(self._problem, terminal).bounded.expect_long_use()
+        if can_list(self._problem):
+            compile_sweep(self._problem, BestOf([*self._guides().values()]))
+
+    def _guides(self) -> dict[str, Guide]:
+        return {"feedback": self._guide, "stages": self._stages} if self._guide else {"stages": self._stages}
 
     def _update(self, parameters: Mapping[str, Any]) -> None:
         source = source_of(self._model)

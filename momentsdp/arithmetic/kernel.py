@@ -7,11 +7,12 @@ exponentials and tables stay with NumPy, between compiled segments.
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from momentsdp.arithmetic.floats import FLOATS, Values
+from momentsdp.arithmetic.machine_code import arguments_of, compile_loop
 from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Node
 from momentsdp.arithmetic.program import Program, program_of
 
@@ -23,6 +24,35 @@ LEFT_TO_NUMPY = frozenset(("exp", "log", "sin", "cos", "tan", "atan", "asin", "a
 
 _COMPILING = threading.Lock()
 
+Code = TypeVar("Code")
+
+
+def _seconds_to_compile(operations: int) -> float:
+    return LOADING_SECONDS + SECONDS_PER_OPERATION * operations
+
+
+def _attempt(build: Callable[[], Code]) -> Code | None:
+    try:
+        return build()
+    except (ImportError, OSError, RuntimeError):  # no LLVM, or no leave to run new code: NumPy still works
+        return None
+
+
+class Deferred(Generic[Code]):
+    """Machine code that is built once its NumPy twin has `spent` enough seconds."""
+
+    def __init__(self, operations: int) -> None:
+        self.spent, self._operations = 0.0, operations
+        self._code: Code | None = None
+        self._was_tried = False
+
+    def get(self, build: Callable[[], Code], now: bool = False) -> Code | None:
+        if not self._was_tried and (now or self.spent >= _seconds_to_compile(self._operations)):
+            with _COMPILING:
+                if not self._was_tried:
+                    self._code, self._was_tried = _attempt(build), True
+        return self._code
+
 
 class Kernel:
     def __init__(self, outputs: Sequence[Node]) -> None:
@@ -30,13 +60,9 @@ class Kernel:
         self._spent = 0.0
         self._compiled: dict[tuple[int, ...], _Segments | None] = {}
 
-    def expect_long_use(self) -> None:
-        """Compile at the next call."""
-        self._spent = np.inf
-
     def __call__(self, inputs: Values) -> list[Any]:
         """Read-only arrays that broadcast to the inputs' shape. The caller silences NumPy's warnings."""
-        due = LOADING_SECONDS + SECONDS_PER_OPERATION * len(self.program)
+        due = _seconds_to_compile(len(self.program))
         if self._compiled or self._spent >= due:
             values = [inputs[name] for name in self.program.inputs]
             shapes: list[Any] = [getattr(value, "shape", ()) for value in values]
@@ -46,7 +72,8 @@ class Kernel:
                 if kinds not in self._compiled and self._spent >= due:
                     with _COMPILING:
                         if kinds not in self._compiled:
-                            self._compiled[kinds], self._spent = _compile(self.program, kinds), 0.0
+                            self._compiled[kinds] = _attempt(lambda: _Segments(self.program, kinds))
+                            self._spent = 0.0
                 if segments := self._compiled.get(kinds):
                     return segments.run(inputs, values, shape)
         began = time.perf_counter()
@@ -55,44 +82,31 @@ class Kernel:
         return found
 
 
-def _compile(program: Program, kinds: tuple[int, ...]) -> "_Segments | None":
-    try:
-        return _Segments(program, kinds)
-    except (ImportError, OSError, RuntimeError):  # no LLVM, or no leave to run new code: NumPy still works
-        return None
-
-
-def _arguments(node: Node) -> tuple[Node, ...]:
-    return node.args[:1] if node.op == "within" else node.args
-
-
 class _Segments:
     """`kinds` say of each input whether it is a scalar (0), constant along the last axis (1), or neither (2)."""
 
     def __init__(self, program: Program, kinds: tuple[int, ...]) -> None:
-        from momentsdp.arithmetic.machine_code import compile_loop
-
         self.outputs = program.outputs
         self.inputs = [node for node in program.nodes if node.op == "input"]
         kind, level = dict(zip(self.inputs, kinds, strict=True)), dict[Node, int]()
         for node in program.nodes:
-            parts = _arguments(node) if node.names else ()
+            parts = arguments_of(node) if node.names else ()
             kind[node] = kind.get(node, 2 * any(kind[one] for one in parts))
             level[node] = max((level[one] for one in parts), default=0) + (node.op in LEFT_TO_NUMPY and kind[node] > 0)
             if node.op in LEFT_TO_NUMPY and node.names:
                 kind[node] = max(kind[one] for one in parts)
         work = [node for node in program.nodes if kind[node] and node.op != "input"]
-        read = [one for node in work for one in _arguments(node) if one.names or node.op in LEFT_TO_NUMPY]
+        read = [one for node in work for one in arguments_of(node) if one.names or node.op in LEFT_TO_NUMPY]
         self.scalars = Program([node for node in dict.fromkeys([*read, *self.outputs]) if not kind[node]])
         kept = set(self.outputs)
-        kept.update(one for node in work for one in _arguments(node) if level[one] < level[node])
+        kept.update(one for node in work for one in arguments_of(node) if level[one] < level[node])
         self.steps: list[tuple[list[Node], list[Node], list[Node], Callable[..., Any] | None]] = []
         for depth in range(max(level.values()) + 1):
             foreign = [node for node in work if level[node] == depth and node.op in LEFT_TO_NUMPY]
             body = [node for node in work if level[node] == depth and node.op not in LEFT_TO_NUMPY]
             inside = set(body)
             sources = list(
-                dict.fromkeys(one for node in body for one in _arguments(node) if one.names and one not in inside)
+                dict.fromkeys(one for node in body for one in arguments_of(node) if one.names and one not in inside)
             )
             results = [node for node in body if node in kept]
             loop = compile_loop(sources, [kind[one] for one in sources], body, results, LANES) if results else None

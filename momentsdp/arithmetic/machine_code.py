@@ -1,27 +1,25 @@
-"""The algebraic operations of a stage program as one vectorised loop, compiled in memory by LLVM."""
+"""The algebraic operations of a stage program on vectors of floats, with the same bits as NumPy gives."""
 
 import ctypes
-import struct
-from collections.abc import Callable, Sequence
-from functools import cache, partial, reduce
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
+from momentsdp.arithmetic.assembler import Function, literal
 from momentsdp.arithmetic.exact import rounded
 from momentsdp.arithmetic.floats import raised
 from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Node
 from momentsdp.arrays import Floats
 
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 3)
-_INTRINSICS = ("sqrt", "fabs", "floor", "rint")
 
+class VectorFunction(Function):
+    """`vector` is the type of its values, and `mask` that of their tests."""
 
-class _Body:
-    """Lines of LLVM's language. Only numbers and our own register names enter them, never a user's text."""
-
-    def __init__(self, lanes: int) -> None:
-        self.lanes, self.vector, self.lines = lanes, f"<{lanes} x double>", list[str]()
+    def __init__(self, arguments: str, lanes: int) -> None:
+        super().__init__(arguments)
+        self.lanes, self.vector, self.mask = lanes, f"<{lanes} x double>", f"<{lanes} x i1>"
         zero, one, nan = self.constant(0.0), self.constant(1.0), self.constant(np.nan)
         plus, times, over = (partial(self.binary, name) for name in ("fadd", "fmul", "fdiv"))
 
@@ -37,7 +35,7 @@ class _Body:
         def snap(steps: int, value: str) -> str:
             return over(self.call("rint", times(value, self.constant(steps))), self.constant(steps))
 
-        self.rules: dict[str, Callable[..., str]] = {
+        self._rules: dict[str, Callable[..., str]] = {
             "add": lambda *terms: reduce(plus, terms),
             "neg": lambda value: self.emit(f"fneg {self.vector} {value}"),
             "mul": times,
@@ -57,106 +55,78 @@ class _Body:
             "within": lambda value: value,
         }
 
-    def emit(self, instruction: str) -> str:
-        self.lines.append(f"%v{len(self.lines)} = {instruction}")
-        return f"%v{len(self.lines) - 1}"
+    def listed(self, kind: str, values: Iterable[Any]) -> str:
+        return "<" + ", ".join(f"{kind} {value}" for value in values) + ">"
 
     def constant(self, value: float) -> str:
-        return "<" + ", ".join([f"double 0x{struct.pack('>d', value).hex().upper()}"] * self.lanes) + ">"
+        return self.listed("double", [literal(value)] * self.lanes)
 
     def binary(self, name: str, first: str, second: str) -> str:
         return self.emit(f"{name} {self.vector} {first}, {second}")
 
-    def call(self, name: str, value: str) -> str:
-        return self.emit(f"call {self.vector} @llvm.{name}.v{self.lanes}f64({self.vector} {value})")
+    def call(self, name: str, *values: str) -> str:
+        return self.intrinsic(self.vector, f"{name}.v{self.lanes}f64", *((self.vector, one) for one in values))
+
+    def select(self, flags: str, chosen: str, other: str) -> str:
+        return self.emit(f"select {self.mask} {flags}, {self.vector} {chosen}, {self.vector} {other}")
 
     def pick(self, relation: str, left: str, right: str, chosen: str, other: str) -> str:
-        flags = self.binary(f"fcmp {relation}", left, right)
-        return self.emit(f"select <{self.lanes} x i1> {flags}, {self.vector} {chosen}, {self.vector} {other}")
+        return self.select(self.binary(f"fcmp {relation}", left, right), chosen, other)
 
-    def load(self, kind: str, base: str, offset: Any) -> str:
-        return self.emit(f"load {kind}, ptr {self.emit(f'getelementptr double, ptr {base}, i64 {offset}')}, align 8")
+    def spread(self, scalar: str, kind: str = "double") -> str:
+        vector = f"<{self.lanes} x {kind}>"
+        first = self.emit(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
+        return self.emit(f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
 
-    def spread(self, scalar: str) -> str:
-        first = self.emit(f"insertelement {self.vector} poison, double {scalar}, i32 0")
-        return self.emit(
-            f"shufflevector {self.vector} {first}, {self.vector} poison, <{self.lanes} x i32> zeroinitializer"
-        )
+    def value_of(self, node: Node, values: dict[Node, str]) -> str:
+        return values[node] if node.names else self.constant(rounded(node)[0])
+
+    def compute(self, node: Node, values: dict[Node, str]) -> None:
+        """Add the node to `values`, which have its arguments."""
+        arguments = [self.value_of(one, values) for one in arguments_of(node)]
+        values[node] = self._rules[node.op](*[node.payload] * (node.op in WITH_PAYLOAD), *arguments)
 
 
-def _source(
+def arguments_of(node: Node) -> tuple[Node, ...]:
+    """Those that its value needs."""
+    return node.args[:1] if node.op == "within" else node.args
+
+
+def _loop(
     sources: Sequence[Node], kinds: Sequence[int], nodes: Sequence[Node], results: Sequence[Node], lanes: int
-) -> str:
+) -> Function:
     """`table` has an address and a row stride for each array. The last vector of a row overlaps the one before."""
-    body, values = _Body(lanes), dict[Node, str]()
-    for place, (node, kind) in enumerate(zip(sources, kinds, strict=True)):
-        if kind == 0:
-            values[node] = body.spread(body.load("double", "%scalars", place))
-            continue
-        address = body.load("ptr", "%table", 2 * place)
-        row = body.emit(f"mul i64 %row, {body.load('i64', '%table', 2 * place + 1)}")
-        if kind == 1:
-            values[node] = body.spread(body.load("double", address, row))
-        else:
-            values[node] = body.load(body.vector, address, body.emit(f"add i64 {row}, %at"))
+    code, values = VectorFunction("i64 rows, i64 columns, ptr table, ptr scalars, ptr out", lanes), dict[Node, str]()
+    size, last = code.whole("mul", "%rows", "%columns"), code.whole("sub", "%columns", lanes)
     places = {node: place for place, node in enumerate(results)}
-    for node in nodes:
-        parts = node.args[:1] if node.op == "within" else node.args
-        arguments = [values[one] if one.names else body.constant(rounded(one)[0]) for one in parts]
-        values[node] = body.rules[node.op](*[node.payload] * (node.op in WITH_PAYLOAD), *arguments)
-        if node in places:
-            offset = body.emit(f"add i64 {body.emit(f'mul i64 %size, {places[node]}')}, %cell")
-            target = body.emit(f"getelementptr double, ptr %out, i64 {offset}")
-            body.lines.append(f"store {body.vector} {values[node]}, ptr {target}, align 8")
-    declared = [f"declare {body.vector} @llvm.{name}.v{lanes}f64({body.vector})" for name in _INTRINSICS]
-    head = f"""define void @loop(i64 %rows, i64 %columns, ptr noalias %table, ptr noalias %scalars, ptr noalias %out) {{
-        entry:
-        %size = mul i64 %rows, %columns
-        %last = sub i64 %columns, {lanes}
-        br label %outer
-        outer:
-        %row = phi i64 [0, %entry], [%next_row, %ended]
-        %start = mul i64 %row, %columns
-        br label %inner
-        inner:
-        %column = phi i64 [0, %outer], [%next_column, %inner]
-        %fits = icmp slt i64 %column, %last
-        %at = select i1 %fits, i64 %column, i64 %last
-        %cell = add i64 %start, %at"""
-    tail = f"""%next_column = add i64 %column, {lanes}
-        br i1 %fits, label %inner, label %ended
-        ended:
-        %next_row = add i64 %row, 1
-        %more = icmp slt i64 %next_row, %rows
-        br i1 %more, label %outer, label %done
-        done:
-        ret void
-        }}"""
-    return "\n".join([*declared, head, *body.lines, tail])
-
-
-@cache
-def _llvm() -> Any:
-    from llvmlite import binding
-
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    return binding
+    with code.counting(0, "%rows") as row, code.counting(0, "%columns", lanes) as column:
+        at = code.intrinsic("i64", "smin.i64", ("i64", column), ("i64", last))
+        cell = code.whole("add", code.whole("mul", row, "%columns"), at)
+        for place, (node, kind) in enumerate(zip(sources, kinds, strict=True)):
+            if kind == 0:
+                values[node] = code.spread(code.load("double", "%scalars", place))
+                continue
+            start = code.whole("mul", row, code.load("i64", "%table", 2 * place + 1))
+            line = code.address("double", code.load("ptr", "%table", 2 * place), start)
+            if kind == 1:
+                values[node] = code.spread(code.load("double", line))
+            else:
+                values[node] = code.load(code.vector, code.address("double", line, at))
+        for node in nodes:
+            code.compute(node, values)
+            if node in places:
+                offset = code.whole("add", code.whole("mul", size, places[node]), cell)
+                code.store(code.vector, values[node], code.address("double", "%out", offset))
+    return code
 
 
 def compile_loop(
     sources: Sequence[Node], kinds: Sequence[int], nodes: Sequence[Node], results: Sequence[Node], lanes: int
 ) -> Callable[[list[Any], tuple[int, ...]], Floats]:
     """A function from the sources' values, and the shape that they broadcast to, to the (results, *shape)."""
-    llvm = _llvm()
-    machine = llvm.Target.from_default_triple().create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=1, jit=True
-    )
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_source(sources, kinds, nodes, results, lanes)), machine)
-    engine.finalize_object()
-    function = _SIGNATURE(engine.get_function_address("loop"))
+    function = _loop(sources, kinds, nodes, results, lanes).compiled()
 
-    def run(values: list[Any], shape: tuple[int, ...], _keeps_code_alive: Any = engine) -> Floats:
+    def run(values: list[Any], shape: tuple[int, ...]) -> Floats:
         table, scalars, held = (ctypes.c_int64 * (2 * len(values)))(), (ctypes.c_double * len(values))(), []
         for place, (value, kind) in enumerate(zip(values, kinds, strict=True)):
             if kind == 0:

@@ -14,7 +14,7 @@ from momentsdp.arrays import Floats, Ints
 from momentsdp.resources import Clock
 from momentsdp.search.choices import Choices
 from momentsdp.search.paths import controls_to
-from momentsdp.search.threads import in_order
+from momentsdp.search.threads import Team
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.members import wrap_angle
 from momentsdp.stages.merging import MIXER
@@ -49,21 +49,20 @@ def bucket_sweep(
     """Keeps about `width` states a stage, and none that the guide puts above the cutoff."""
     states, cost = problem.initial[:, None], np.zeros(1)
     grid, trail = _Grid(problem, width), list[tuple[Ints, Ints]]()
-    for stage in range(problem.horizon):
-        options, parts = choices(stage), list[tuple[Floats, ...]]()
-        step = max(1, CHUNK_MOVES // options.shape[1])
-        steering = guide if stage + 1 < problem.horizon else None
-        expand = partial(_expand, problem, steering, stage, states, cost, options, cutoff, step)
-        for part in in_order(expand, range(0, len(cost), step), threads):
-            clock.check()
-            parts.append(part)
-        origin, choice, states, cost, score = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
-        if len(cost) == 0:
-            return Bucketed([], False, grid.was_used)
-        if stage + 1 < problem.horizon:
-            kept = grid.thin(states, score)
-            origin, choice, states, cost = origin[kept], choice[kept], states[:, kept], cost[kept]
-        trail.append((origin.astype(np.int32), choice.astype(np.int32)))
+    with Team(threads) as team:
+        for stage in range(problem.horizon):
+            options = choices(stage)
+            step = max(1, CHUNK_MOVES // options.shape[1])
+            steering = guide if stage + 1 < problem.horizon else None
+            expand = partial(_expand, problem, steering, stage, states, cost, options, cutoff, clock, step)
+            parts = team.map(expand, range(0, len(cost), step))
+            origin, choice, states, cost, score = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
+            if len(cost) == 0:
+                return Bucketed([], False, grid.was_used)
+            if stage + 1 < problem.horizon:
+                kept = grid.thin(states, score)
+                origin, choice, states, cost = origin[kept], choice[kept], states[:, kept], cost[kept]
+            trail.append((origin.astype(np.int32), choice.astype(np.int32)))
     totals, misses = _endings(problem, states, cost)
     is_feasible = bool((misses == 0).any())
     ranking = np.where(misses == 0, totals, np.inf) if is_feasible else misses
@@ -81,10 +80,12 @@ def _expand(
     cost: Floats,
     options: Floats,
     cutoff: float,
+    clock: Clock,
     count: int,
     first: int,
 ) -> tuple[Floats, ...]:
     """The origin, choice, state, cost so far and score of each move from `count` states on from `first`."""
+    clock.check()
     found = moves(problem, stage, states[:, first : first + count], options)
     origin = first + found.origin
     so_far = cost[origin] + found.cost

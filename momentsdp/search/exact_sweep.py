@@ -17,7 +17,9 @@ from momentsdp.arithmetic.rounding import ROUNDING
 from momentsdp.arrays import Floats
 from momentsdp.resources import Clock
 from momentsdp.search.choices import Choices
-from momentsdp.search.sweep import CHUNK_MOVES, Edges, rounded_down
+from momentsdp.search.forward.frontier import Edges
+from momentsdp.search.forward.layer import rounded_down
+from momentsdp.search.forward.tuning import TUNING
 from momentsdp.stages.exact_stage import ExactStage
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.problem import Problem
@@ -124,7 +126,7 @@ def _along(edges: Edges, layer: list[_Reached]) -> Iterator[tuple[int, int, int]
 def _promising(
     problem: Problem, stage: int, layer: list[_Reached], options: Floats, guide: Guide, ceiling: float
 ) -> Iterator[tuple[int, int, int]]:
-    step = max(1, CHUNK_MOVES // options.shape[1])
+    step = max(1, TUNING.chunk_moves // options.shape[1])
     for first in range(0, len(layer), step):
         part = layer[first : first + step]
         states = np.array([[exact.to_float(value) for value in one.states] for one in part]).reshape(len(part), -1).T

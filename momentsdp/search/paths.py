@@ -7,7 +7,9 @@ import numpy as np
 from momentsdp.arithmetic.rounding import ROUNDING
 from momentsdp.arrays import Floats, Ints
 from momentsdp.search.choices import Choices
-from momentsdp.search.sweep import Edges, Sweep, rounded_down
+from momentsdp.search.forward.frontier import Edges
+from momentsdp.search.forward.layer import rounded_down
+from momentsdp.search.sweep import Sweep
 
 
 def controls_to(trail: Sequence[tuple[Ints, Ints]], choices: Choices, end: int) -> Floats:

@@ -7,61 +7,26 @@ Every state carries a bound on its rounding error, every cost is rounded down, a
 hold for the exact model, but its cheapest path need not be a plan: `exact_sweep.py` settles what stays in doubt.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from momentsdp.arithmetic import exact
-from momentsdp.arithmetic.floats import evaluate
-from momentsdp.arithmetic.program import Rules
-from momentsdp.arithmetic.rounding import ROUNDING
 from momentsdp.arrays import Floats, Ints
-from momentsdp.model.statement import FiniteSets
 from momentsdp.resources import Clock, memory_budget
 from momentsdp.search.choices import Choices
-from momentsdp.search.threads import in_order
-from momentsdp.stages.exact_stage import ExactStage
+from momentsdp.search.forward.drift import LinearDrift
+from momentsdp.search.forward.expansion import Expanded, Expansion
+from momentsdp.search.forward.expansion_loop import Chunk
+from momentsdp.search.forward.frontier import Edges, Frontier
+from momentsdp.search.forward.layer import Layer, rounded_down
+from momentsdp.search.forward.merger import Merger
+from momentsdp.search.forward.tuning import TUNING
+from momentsdp.search.threads import Team
 from momentsdp.stages.guides import Guide
-from momentsdp.stages.merging import distances, sort_into_groups, state_keys
 from momentsdp.stages.problem import Problem
-from momentsdp.stages.transitions import bounded_moves, stage_of, terminal_lows
-
-CHUNK_MOVES = 1 << 15
-SECONDS_PER_MOVE = 1.5e-7
-SECONDS_PER_STAGE = 3e-4
-MOST_MEMORY = 3 * 2**30
-MOST_EDGES = 20_000_000
-# Errors past this share of a state's size blur the search too much for it to prove anything.
-BLURRED = 1e-7
-GENERATOR_STAGES = 256
-# Of the last stage, only so many of the cheapest ends are kept, unless all edges are wanted.
-ENDS = 16
-# Where sorting a stage merged next to nothing, so many stages after it are not sorted.
-RARE_MERGES, UNSORTED_STAGES = 0.01, 5
-
-
-class Edges(NamedTuple):
-    """Moves into one stage: from a state of the stage before, by a choice, to a state, at no less than a cost."""
-
-    origin: Ints
-    choice: Ints
-    node: Ints
-    cost: Floats
-
-
-class Candidates(NamedTuple):
-    origin: Ints
-    choice: Ints
-    states: Floats
-    errors: Floats
-    cost: Floats
-    score: Floats
-
-    def take(self, index: Ints) -> "Candidates":
-        return Candidates(*(field.take(index, axis=-1) for field in self))
+from momentsdp.stages.transitions import terminal_lows
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +34,8 @@ class Sweep:
     """`trail[t]` has the origin and choice of the cheapest move to each state; `totals` end each of the last states.
 
     A plan under the cutoff that this sweep did not follow costs at least `floor` if the width cut it off, and at least
-    `lost` if its arithmetic failed. `edges`, if asked for, are all the moves that it followed.
+    `lost` if its arithmetic failed. `edges`, if asked for, are all the moves that it followed, and `ends` the terminal
+    costs.
     """
 
     trail: list[tuple[Ints, Ints]]
@@ -88,7 +54,7 @@ class Sweep:
 
 def width_for(problem: Problem, seconds: float, choices: int) -> int:
     """The width at which a sweep takes about this long."""
-    return max(1, int(seconds / (SECONDS_PER_MOVE * problem.horizon * choices)))
+    return max(1, int(seconds / (TUNING.seconds_per_move * problem.horizon * choices)))
 
 
 def whole_moves(problem: Problem) -> tuple[float, float]:
@@ -100,17 +66,19 @@ def whole_moves(problem: Problem) -> tuple[float, float]:
     if problem.horizon > 64:
         most = problem.most_states
         total += (problem.horizon - 64) * most * problem.usual_choices
-    return max(most, ENDS), total
+    return max(most, TUNING.ends), total
 
 
 def widest(problem: Problem) -> int:
     """The width at which the trail of all stages and one stage's working arrays fill the memory allowed."""
     per_state = 8 * problem.horizon + 100 * (2 * problem.state_count + 5)
-    return max(1, min(MOST_MEMORY, memory_budget() // 2) // per_state)
+    return max(1, min(TUNING.most_memory, memory_budget() // 2) // per_state)
 
 
-def rounded_down(values: Floats) -> Floats:
-    return values * (1 - np.copysign(ROUNDING, values))
+def compile_sweep(problem: Problem, guide: Guide) -> None:
+    """For a caller that knows of many sweeps to come, however short each is."""
+    Expansion(problem, guide, math.inf, True, Clock()).compile()
+    Merger(problem).compile()
 
 
 def sweep(
@@ -125,191 +93,74 @@ def sweep(
     threads: int | None = 1,
 ) -> Sweep:
     """Follow the plans that may cost at most `cutoff`. `on_bound` hears, stage by stage, a bound on them."""
-    nothing = np.zeros(1, int)
-    start = problem.initial[:, None], problem.initial_error[:, None]
-    now = Candidates(nothing, nothing, *start, np.zeros(1), np.array([guide.bound]))
-    frontier, drift = _Frontier(problem, width, keep_edges), _LinearDrift(problem)
+    start = np.concatenate([problem.initial, problem.initial_error, [0.0, guide.bound]])
+    now = Layer(start[:, None], np.zeros((2, 1), np.int32), 1)
+    expansion = Expansion(problem, guide, cutoff, not keep_edges, clock)
+    frontier, drift = Frontier(problem, width, keep_edges), LinearDrift(problem)
     trail: list[tuple[Ints, Ints]] = []
-    lost, is_blurred = np.inf, False
-    for stage in range(problem.horizon):
-        options = choices(stage)
-        step = max(1, CHUNK_MOVES // options.shape[1])
-        expand = partial(
-            _expand, problem, guide, stage, now, options, drift, drift.carried(stage), cutoff, keep_edges, step
-        )
-        for candidates, given_up, fresh in in_order(expand, range(0, len(now.cost), step), threads):
-            clock.check()
-            lost, drift.fresh = min(lost, given_up), np.maximum(drift.fresh, fresh)
-            frontier.add(candidates)
-        now = frontier.close(now.cost)
-        if len(now.cost) == 0:
-            return Sweep([], np.zeros(0), frontier.floor, lost, is_blurred)
-        drift.absorb(frontier.merged)
-        size = np.abs(now.states[:, ::64]).max(axis=1) + problem.typical[: problem.state_count]
-        is_blurred = is_blurred or bool((now.errors.max(axis=1) > BLURRED * size).any())
-        trail.append((now.origin.astype(np.int32), now.choice.astype(np.int32)))
-        if on_bound:
-            on_bound(stage + 1, min(frontier.floor, lost, float(now.score.min())))
-    ends = terminal_lows(problem, now.states, now.errors)
-    with np.errstate(all="ignore"):
+    lost, is_blurred = math.inf, False
+    with Team(threads) as team, np.errstate(all="ignore"):
+        for stage in range(problem.horizon):
+            whole = Chunk(stage, now, 0, now.count, np.ascontiguousarray(choices(stage), float), drift.carried(stage))
+            found = _expand_all(expansion, whole, frontier, team)
+            lost = min(lost, found.lost)
+            now = frontier.close(now)
+            if now.count == 0:
+                return Sweep([], np.zeros(0), frontier.floor, lost, is_blurred)
+            drift.absorb(found.fresh, frontier.merged)
+            is_blurred = is_blurred or _is_blurred(problem, now, found, frontier.merged)
+            trail.append(now.trail())
+            if on_bound:
+                on_bound(stage + 1, min(frontier.floor, lost, found.least))
+        if not keep_edges:
+            return Sweep(trail, now.score.copy(), frontier.floor, lost, is_blurred)
+        ends = terminal_lows(problem, now.states, now.errors)
         totals = np.fmax(rounded_down(now.cost + ends), now.score)
     return Sweep(trail, totals, frontier.floor, lost, is_blurred, frontier.edges, ends)
 
 
-def _expand(
-    problem: Problem,
-    guide: Guide,
-    stage: int,
-    now: Candidates,
-    options: Floats,
-    drift: "_LinearDrift",
-    carried: Floats | None,
-    cutoff: float,
-    keep_ends: bool,
-    count: int,
-    first: int,
-) -> tuple[Candidates, float, Floats | float]:
-    """The promising moves from `count` states on from `first`; a bound on those that were lost; the fresh errors."""
-    part, lost = slice(first, first + count), np.inf
-    found = bounded_moves(problem, stage, now.states[:, part], now.errors[:, part], options)
-    if len(found.lost):
-        _raise_if_undefined(problem, stage, now.states[:, first + found.lost[0]], options[:, found.lost_choice[0]])
-        lost = float(now.score[first + found.lost].min())
-    if carried is not None:
-        found.errors[drift.columns] = np.fmin(found.errors[drift.columns], (carried + found.fresh)[:, None])
-    with np.errstate(all="ignore"):
-        so_far = rounded_down(now.cost[part][found.origin] + found.cost)
-        arrival = found.states, found.errors
-        ahead = (
-            terminal_lows(problem, *arrival) if stage + 1 == problem.horizon else guide.cost_to_go(stage + 1, *arrival)
-        )
-        score = np.fmax(rounded_down(so_far + ahead), -np.inf)
-    candidates = Candidates(first + found.origin, found.choice, found.states, found.errors, so_far, score)
-    promising = score <= min(cutoff, np.finfo(float).max)
-    kept = candidates if promising.all() else candidates.take(np.flatnonzero(promising))
-    if stage + 1 == problem.horizon and not keep_ends and len(kept.score) > ENDS:
-        kept = kept.take(np.sort(np.argpartition(kept.score, ENDS)[:ENDS]))
-    return kept, lost, 0.0 if carried is None else found.fresh
+def _expand_all(expansion: Expansion, whole: Chunk, frontier: Frontier, team: Team) -> Expanded:
+    """Add a stage's moves to the frontier. Their order, and when it is thinned, do not depend on the threads."""
+    choices = whole.options.shape[1]
+    step = max(1, TUNING.chunk_moves // choices)
+    if whole.states <= step:
+        pile = frontier.room_for(whole.states * choices)
+        found = expansion.expand(whole, pile, 0)
+        pile.count = found.kept
+        return found
+    fitting = TUNING.round_bytes // (8 * (len(whole.layer.rows) + 1) * step * choices)
+    stride, parts = step * min(max(fitting, TUNING.fewest_chunks), TUNING.most_chunks), list[Expanded]()
+    for begin in range(0, whole.states, stride):
+        frontier.thin_if_piled_up()
+        end = min(begin + stride, whole.states)
+        chunks = [whole._replace(first=first, states=min(step, end - first)) for first in range(begin, end, step)]
+        pile = frontier.room_for((end - begin) * choices, (whole.states - end) * choices)
+        parts += _expand_round(expansion, chunks, pile, team)
+    kept, least, lost, errors, fresh = zip(*parts, strict=True)
+    return Expanded(sum(kept), min(least), min(lost), np.max(errors, axis=0).tolist(), np.max(fresh, axis=0).tolist())
 
 
-def _raise_if_undefined(problem: Problem, stage: int, state: Floats, choice: Floats) -> None:
-    """Only a state on sets and lattices is known well enough to blame the model."""
-    if stage_of(problem).drifting:
-        return
-
-    def fault(rules: Rules) -> Exception | None:
-        step = ExactStage(problem.stated, rules)
-        states = [
-            step.meaning(one.domain.written, value)
-            if isinstance(one.domain, FiniteSets)
-            else exact.fmpq(round(value * steps), steps)
-            for one, steps, value in zip(problem.states, problem.denominators, state.tolist(), strict=True)
-        ]
-        controls = step.controls(choice.tolist())
-        return step.fault(stage, states, controls, step.move(stage, states, controls))
-
-    if np.abs(state).max(initial=0) * max(problem.denominators, default=0) < 2**50 and (error := exact.settled(fault)):
-        raise error
+def _expand_round(expansion: Expansion, chunks: list[Chunk], pile: Layer, team: Team) -> list[Expanded]:
+    """One thread writes each chunk behind the last. Several leave room for all moves, and the gaps are closed after."""
+    if team.size_for(len(chunks)) == 1:
+        parts = []
+        for chunk in chunks:
+            parts.append(expansion.expand(chunk, pile, pile.count))
+            pile.count += parts[-1].kept
+        return parts
+    room = chunks[0].states * chunks[0].options.shape[1]
+    places = range(pile.count, pile.count + room * len(chunks), room)
+    parts = team.map(lambda which: expansion.expand(chunks[which], pile, places[which]), range(len(chunks)))
+    for place, part in zip(places, parts, strict=True):
+        if part.kept and place > pile.count:
+            pile.put(pile.count, pile, place, part.kept)
+        pile.count += part.kept
+    return parts
 
 
-class _LinearDrift:
-    """Under x' = A x + w, errors turn with the state: bounds by coordinate would grow at every rotation."""
-
-    def __init__(self, problem: Problem) -> None:
-        layout = stage_of(problem)
-        self.columns, self.matrices = layout.drifting, None
-        if slopes := layout.drift_matrix:
-            stages, count = np.arange(problem.horizon), len(self.columns)
-            entries = [np.broadcast_to(evaluate(slope, problem.data(stages)), stages.shape) for slope in slopes]
-            self.matrices = np.array(entries).T.reshape(-1, count, count)
-        self.generators = np.diag(problem.initial_error[self.columns])
-        self.fresh = np.zeros(len(self.columns))
-
-    def carried(self, stage: int) -> Floats | None:
-        if self.matrices is None:
-            return None
-        if stage % GENERATOR_STAGES == 0:
-            self.generators = np.diag(np.abs(self.generators).sum(axis=1))
-        with np.errstate(all="ignore"):
-            self.generators, self.fresh = self.matrices[stage] @ self.generators, 0 * self.fresh
-        return np.abs(self.generators).sum(axis=1) * (1 + 1e-9)
-
-    def absorb(self, merged: Floats) -> None:
-        if self.matrices is not None:
-            self.generators = np.hstack([self.generators, np.diag(self.fresh + merged[self.columns])])
-
-
-class _Frontier:
-    """Gathers a stage's candidates, and thins them whenever they pile up. `merged` is how far that moved a state."""
-
-    def __init__(self, problem: Problem, width: int, keep_edges: bool) -> None:
-        self.problem, self.width = problem, width
-        self.drifting = stage_of(problem).drifting
-        self.floor = np.inf
-        self.merged = np.zeros(problem.state_count)
-        self.edges: list[Edges] | None = [] if keep_edges else None
-        self._parts: list[Candidates] = []
-        self._fresh = self._edge_count = self._unsorted = 0
-
-    def add(self, candidates: Candidates) -> None:
-        if not self._parts:
-            self.merged = 0 * self.merged
-        self._parts.append(candidates)
-        self._fresh += len(candidates.cost)
-        if self.edges is not None and self._edge_count + self._fresh > min(MOST_EDGES, MOST_MEMORY // 400):
-            self.edges = None
-        if self.edges is None and self._fresh > 2 * max(self.width, 2 * CHUNK_MOVES):
-            self._parts = [self._thin()[1]]
-
-    def close(self, costs_before: Floats) -> Candidates:
-        everything, best, node = self._thin()
-        self._unsorted -= 1
-        if self.edges is not None:
-            kept = everything.take(np.flatnonzero(node >= 0))
-            before = costs_before[kept.origin]
-            cost = kept.cost - before - ROUNDING * (np.abs(kept.cost) + np.abs(before))
-            self.edges.append(Edges(kept.origin.astype(np.int32), kept.choice.astype(np.int32), node[node >= 0], cost))
-            self._edge_count += len(cost)
-        return best
-
-    def _thin(self) -> tuple[Candidates, Candidates, Ints]:
-        """All candidates; the cheapest for each state kept; and each candidate's place among those, or -1."""
-        parts, self._parts, self._fresh = self._parts, [], 0
-        everything = (
-            parts[0] if len(parts) == 1 else Candidates(*(np.concatenate(one, -1) for one in zip(*parts, strict=True)))
-        )
-        if len(everything.cost) == 0:
-            return everything, everything, everything.origin
-        best, group = everything, None
-        if self._unsorted <= 0:
-            order, begins = sort_into_groups(state_keys(self.problem, everything.states, everything.errors))
-            if not begins.all():
-                best, group = self._merge(everything, order, begins)
-            if len(order) > CHUNK_MOVES / 8 and len(best.cost) > (1 - RARE_MERGES) * len(order) and self.drifting:
-                self._unsorted = UNSORTED_STAGES + 1
-        places = np.arange(len(best.cost), dtype=np.int32)
-        if len(places) > self.width:
-            # Where the guide knows nothing, the cost so far is all there is to rank by.
-            ranked = np.argpartition(best.cost if np.isneginf(best.score).all() else best.score, self.width)
-            self.floor = min(self.floor, float(best.score[ranked[self.width :]].min()))
-            places[:] = -1
-            places[ranked[: self.width]] = np.arange(self.width)
-            best = best.take(ranked[: self.width])
-        return everything, best, places if group is None or self.edges is None else places[group]
-
-    def _merge(self, everything: Candidates, order: Ints, begins: np.ndarray) -> tuple[Candidates, Ints]:
-        """The cheapest of a group stands for all of it, with an error that covers them and their least score."""
-        starts, group, cost = np.flatnonzero(begins), np.cumsum(begins) - 1, everything.cost[order]
-        cheapest = cost == np.minimum.reduceat(cost, starts)[group]
-        chosen = np.minimum.reduceat(np.where(cheapest, order, len(order)), starts)
-        best = everything.take(chosen)
-        if everything.errors.any():
-            apart = (
-                distances(self.problem, everything.states[:, order], best.states[:, group]) if self.drifting else 0.0
-            )
-            best.errors[:] = np.maximum.reduceat(apart + everything.errors[:, order], starts, axis=1) * (1 + ROUNDING)
-            self.merged = self.merged + (np.max(apart, axis=1) if self.drifting else 0)
-        best.score[:] = np.minimum.reduceat(everything.score[order], starts)
-        labels = np.empty(len(order), np.intp)
-        labels[order] = group
-        return best, labels
+def _is_blurred(problem: Problem, now: Layer, found: Expanded, merged: list[float]) -> bool:
+    usual = problem.typical[: problem.state_count]
+    bounds = zip(found.errors, merged, usual.tolist(), strict=True)
+    if all(2 * (error + moved) <= TUNING.blurred * size for error, moved, size in bounds):  # spares a pass over all
+        return False
+    return bool((now.errors.max(axis=1) > TUNING.blurred * (np.abs(now.states[:, ::64]).max(axis=1) + usual)).any())

@@ -31,7 +31,7 @@ def nearest_members(members: Floats, values: Any, angle: bool) -> tuple[Ints, Fl
     return (index if order is None else order[index]), np.abs(values - line[index]), gaps.min(initial=np.inf)
 
 
-def _members(state: Variable, stage: int) -> Floats:
+def members_at(state: Variable, stage: int) -> Floats:
     assert isinstance(state.domain, FiniteSets)
     return state.domain.at(stage)[:, 0]
 
@@ -41,7 +41,7 @@ def settle_on_set(state: Variable, stage: Any, value: Any) -> tuple[Floats, Flag
     domain = state.domain
     assert isinstance(domain, FiniteSets)
     if np.ndim(stage) == 0 or len(domain.sets) == 1:
-        members = _members(state, int(np.min(stage)))
+        members = members_at(state, int(np.min(stage)))
         index, distance, spacing = nearest_members(members, value, state.angle)
         spacing = spacing if len(members) > 1 else min(abs(members[0]), 1.0) or 1.0
         return members[index], distance <= MEMBER_TOLERANCE * spacing + 4 * np.spacing(np.abs(members[index]))
@@ -52,14 +52,19 @@ def settle_on_set(state: Variable, stage: Any, value: Any) -> tuple[Floats, Flag
     return member.reshape(value.shape), matched.reshape(value.shape)
 
 
+def member_blurs(members: Floats) -> Floats:
+    """How far each float may be from the member that it stands for."""
+    return np.spacing(np.abs(members)) * (members % 1 != 0)
+
+
 def possible_member(state: Variable, stage: int, value: Any, error: Any) -> tuple[Floats, Flags, Flags]:
     """The nearest member; whether the exact value is surely no member; and whether it can be no other."""
-    members = _members(state, stage)
+    members = members_at(state, stage)
     index, distance, spacing = nearest_members(members, value, state.angle)
-    blur = np.spacing(np.abs(members).max()) if state.angle else np.spacing(np.abs(members[index]))
-    reach = error + (
-        4 * blur + ANGLE_ROUNDING * (np.abs(value) + 4) if state.angle else blur * (members[index] % 1 != 0)
-    )
+    if state.angle:
+        reach = error + (4 * np.spacing(np.abs(members).max()) + ANGLE_ROUNDING * (np.abs(value) + 4))
+    else:
+        reach = error + member_blurs(members[index])
     return members[index], distance > reach, 2 * reach < spacing
 
 
@@ -68,7 +73,7 @@ def members_within(state: Variable, stage: int, low: Any, high: Any) -> tuple[In
 
     For an angle that is one member or none, unless the range is wide enough to reach two, which gives them all.
     """
-    members = _members(state, stage)
+    members = members_at(state, stage)
     if not state.angle:
         return np.searchsorted(members, low), np.searchsorted(members, high, "right") - 1
     with np.errstate(invalid="ignore"):

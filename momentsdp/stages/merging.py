@@ -1,5 +1,7 @@
 """Propose which states are the same. Whoever merges them widens the error to cover them all."""
 
+import math
+
 import numpy as np
 
 from momentsdp.arrays import Flags, Floats, Ints
@@ -8,7 +10,26 @@ from momentsdp.stages.problem import Problem
 
 # States are grouped within this share of their size, or within this many errors if that is less.
 NEAR, NEAR_ERRORS = 2.0**-40, 256
+# A wider group's shift would overflow.
+WIDEST = 2.0**960
 MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def key_shifts(problem: Problem, states: Floats, errors: Floats | None = None) -> list[float]:
+    """For each state, a number whose addition rounds off the digits that should not tell states apart."""
+    shifts = [0.0] * problem.state_count
+    if not problem.drifting or states.shape[1] == 0:
+        return shifts
+    if errors is None:
+        widths = (NEAR * problem.typical).tolist()
+    else:
+        sample = slice(None), slice(None, None, 1 + states.shape[1] // 64)
+        sizes, blurs = np.abs(states[sample]).max(axis=1).tolist(), errors[sample].max(axis=1).tolist()
+        widths = [min(NEAR * size, NEAR_ERRORS * blur) for size, blur in zip(sizes, blurs, strict=True)]
+    for column in problem.drifting:
+        if 0 < widths[column] < WIDEST:
+            shifts[column] = math.ldexp(1.5, 52 + round(math.log2(widths[column])))
+    return shifts
 
 
 def state_keys(problem: Problem, states: Floats, errors: Floats | None = None) -> Floats:
@@ -17,17 +38,10 @@ def state_keys(problem: Problem, states: Floats, errors: Floats | None = None) -
     Without `errors` the keys of a state do not depend on the others in the array.
     """
     keys = states + 0.0
-    for column in np.flatnonzero(~problem.finite[: problem.state_count]):
-        if problem.denominators[column] or states.shape[1] == 0:
-            continue
+    for column in problem.drifting:
         if problem.angle[column]:
             keys[column] = wrap_angle(keys[column] + 1)  # the seam lies where no round angle does
-        width = NEAR * problem.typical[column]
-        if errors is not None:
-            sample = slice(None, None, 1 + states.shape[1] // 64)
-            width = min(NEAR * np.abs(keys[column, sample]).max(), NEAR_ERRORS * errors[column, sample].max())
-        if width > 0:
-            keys[column] += 1.5 * 2.0 ** (52 + np.round(np.log2(width)))
+    keys += np.array(key_shifts(problem, keys, errors))[:, None]
     return keys
 
 
@@ -66,6 +80,19 @@ def sort_into_groups(keys: Floats) -> tuple[Ints, Flags]:
         ordered = row[order]
         begins[1:] |= ordered[1:] != ordered[:-1]
     return order, begins
+
+
+def label_as_met(keys: Floats) -> tuple[Ints, int]:
+    """Each column's group of equal keys, numbered in the order of their first columns; and how many there are."""
+    order, begins = sort_into_groups(keys)
+    starts = np.flatnonzero(begins)
+    if len(starts) == len(order):
+        return np.arange(len(order)), len(order)
+    firsts, is_first = np.minimum.reduceat(order, starts), np.zeros(len(order), bool)
+    is_first[firsts] = True
+    labels = np.empty(len(order), np.intp)
+    labels[order] = (np.cumsum(is_first)[firsts] - 1)[np.cumsum(begins) - 1]
+    return labels, len(starts)
 
 
 def label_groups(keys: Floats) -> tuple[Ints, Ints]:

@@ -62,7 +62,10 @@ class Box:
 
 
 class Problem:
-    """`denominators` has, for each state on an interval that only takes multiples of 1/L, that L; else NO_LATTICE."""
+    """`denominators` has, for each state on an interval that only takes multiples of 1/L, that L; else NO_LATTICE.
+
+    `drifting` are the columns of the states on neither a set nor a lattice, in which rounding errors build up.
+    """
 
     def __init__(self, statement: Statement, from_anywhere: bool = False) -> None:
         """`from_anywhere` is for states that need not follow from the initial one, nor lie on its lattice."""
@@ -89,6 +92,9 @@ class Problem:
         self.has_finite_controls_only = bool(self.finite[self.state_count :].all())
         self.denominators = [
             NO_LATTICE if one.finite else self.lattices.get(one.name, NO_LATTICE) for one in self.states
+        ]
+        self.drifting = [
+            column for column, state in enumerate(self.states) if not state.finite and not self.denominators[column]
         ]
 
     def started_at(self, initial: Floats) -> "Problem":

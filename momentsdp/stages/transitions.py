@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary, proxy
 import numpy as np
 
 from momentsdp.algebra.lattice import denominators
+from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arithmetic.nodes import ZERO, Node, add, minimum, variable, walk
 from momentsdp.arithmetic.rounding import error_bounds, error_name, last_place, lowest, state_error_bounds
@@ -44,7 +45,7 @@ class BoundedMoves(NamedTuple):
     """The pairs that may be feasible. The exact next state is within `errors`, and the exact cost is at least `cost`.
 
     `lost` and `lost_choice` are the pairs about which nothing is known: a value is undefined, overflows or is in doubt.
-    `fresh` bounds, for each state, the part of any move's error that was not carried in from the states before.
+    Under linear dynamics, `fresh` bounds the part of each drifting state's error that was not carried in.
     """
 
     origin: Ints
@@ -99,11 +100,7 @@ class Stage:
                 if column not in self.on_sets and np.isfinite(ends).any():
                     self.ends[name := f"{state.name}{HELPER_MARK}{side}"] = ends
                     self.walls.append((column, side, variable(name)))
-        self.drifting = [
-            column
-            for column, state in enumerate(problem.states)
-            if not state.finite and not problem.denominators[column]
-        ]
+        self.drifting = problem.drifting
 
     def inputs(self, stage: Any, columns: Sequence[Any] | Floats) -> dict[str, Any]:
         return self.problem.values(stage, columns) | {name: ends[stage] for name, ends in self.ends.items()}
@@ -140,6 +137,15 @@ class Stage:
         return (
             slopes if len(names) > 1 and all(slope.names.isdisjoint(self.problem.names) for slope in slopes) else None
         )
+
+    @cached_property
+    def drift_matrices(self) -> Floats | None:
+        """Its value at each stage."""
+        if not (slopes := self.drift_matrix):
+            return None
+        stages, count = np.arange(self.problem.horizon), len(self.drifting)
+        entries = [np.broadcast_to(evaluate(slope, self.problem.data(stages)), stages.shape) for slope in slopes]
+        return np.array(entries).T.reshape(-1, count, count)
 
     @cached_property
     def bounded(self) -> Kernel:
@@ -205,7 +211,7 @@ def transition(problem: Problem, stage: Any, columns: Sequence[Any] | Floats, te
     return Transition(states, cost, feasible)
 
 
-def _pairs(states: Floats, choices: Floats) -> tuple[Any, Any, tuple[int, int]]:
+def pair_grid(states: Floats, choices: Floats) -> tuple[Any, Any, tuple[int, int]]:
     """Indices that spread states and choices over a grid, with the longer list along the last, quickest, axis."""
     along, across = (slice(None), None, slice(None)), (slice(None), slice(None), None)
     if states.shape[1] >= choices.shape[1]:
@@ -234,7 +240,7 @@ def _gathered(values: Sequence[Any], flags: Flags, count: int) -> Floats:
 
 
 def moves(problem: Problem, stage: int, states: Floats, choices: Floats) -> Moves:
-    for_states, for_choices, shape = _pairs(states, choices)
+    for_states, for_choices, shape = pair_grid(states, choices)
     step = transition(problem, stage, [*states[for_states], *choices[for_choices]])
     feasible = np.broadcast_to(step.feasible, shape)
     origin, choice = _chosen(feasible, states, choices)
@@ -245,7 +251,7 @@ def moves(problem: Problem, stage: int, states: Floats, choices: Floats) -> Move
 def bounded_moves(problem: Problem, stage: int, states: Floats, errors: Floats, choices: Floats) -> BoundedMoves:
     """For exact states within `errors` of `states`. Doubt keeps a move."""
     layout, count = stage_of(problem), problem.state_count
-    for_states, for_choices, shape = _pairs(states, choices)
+    for_states, for_choices, shape = pair_grid(states, choices)
     inputs = layout.inputs(stage, [*states[for_states], *choices[for_choices]])
     inputs.update(zip(map(error_name, problem.names), errors[for_states], strict=False))
     first_margin = 2 * count + 1 + (len(layout.drifting) if layout.drift_matrix else 0)
@@ -267,7 +273,7 @@ def bounded_moves(problem: Problem, stage: int, states: Floats, errors: Floats, 
     kept = known & ~refused
     origin, choice = _chosen(kept, states, choices)
     gathered = _gathered(found[:first_margin], kept, len(origin))
-    fresh = gathered[2 * count + 1 :].max(axis=1, initial=0)
+    fresh = gathered[2 * count + 1 :]
     lost = _chosen(~(known | refused), states, choices)
     return BoundedMoves(
         origin, choice, gathered[:count], gathered[count : 2 * count], gathered[2 * count], *lost, fresh

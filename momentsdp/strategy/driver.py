@@ -43,7 +43,8 @@ def drive(run: Run) -> None:
     tasks = [_Task(step, step.work(run)) for step in STEPS]
     try:
         run.announce("starting")
-        run.add_guide("stages", StageGuide(declared_lowest(run.problem, run.clock)), "intervals")
+        if "stages" not in run.guides:  # a controller brings its own
+            run.add_guide("stages", StageGuide(declared_lowest(run.problem, run.clock)), "intervals")
         if run.given:
             run.record(*run.given)
         with np.errstate(all="ignore"):  # infinities and NaN are part of the arithmetic

@@ -3,6 +3,7 @@
 The relaxations of a solve cover only what its initial state can reach, so these come from one of their own.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -19,7 +20,7 @@ from momentsdp.relaxations.scaling import is_well_bounded
 from momentsdp.resources import Clock
 from momentsdp.search.cells import guide_from_anywhere
 from momentsdp.stages.envelope import Envelope, NoPlan, declared_lowest, find_envelope
-from momentsdp.stages.guides import BestOf, Guide, StageGuide
+from momentsdp.stages.guides import BestOf, FormulaGuide, Guide, StageGuide, Tabulated, tail_sums
 from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory
 from momentsdp.stages.transitions import terminal_lows
@@ -35,7 +36,11 @@ class Feedback(Guide):
     bound = -np.inf
 
     def __init__(self, problem: Problem, plan: Trajectory | None) -> None:
-        self._problem, self._plan = Problem(problem.stated, from_anywhere=True), plan
+        self._stated, self._plan = problem.stated, plan
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem(self._stated, from_anywhere=True)
 
     def __getstate__(self) -> dict[str, object]:
         """The solved relaxation does not pickle, and can be solved again."""
@@ -54,6 +59,10 @@ class Feedback(Guide):
             return terminal_lows(problem, states, errors)
         with np.errstate(all="ignore"):
             return self._guide.cost_to_go(stage, states, errors)
+
+    @property
+    def formulas(self) -> Sequence[Tabulated] | None:
+        return self._guide.formulas
 
     def usual_state(self, stage: int) -> Floats:
         return self._problem.initial if self._plan is None else self._plan.states[:, stage]
@@ -95,8 +104,9 @@ class Feedback(Guide):
         return find_envelope(problem, clock, ceiling=ceiling, entry=entry)
 
     def prepare(self, clock: Clock) -> None:
-        """Solve the relaxation now, under a deadline, and not at the first question."""
-        self._guide = self._solved(clock)
+        """Solve the relaxation now, under a deadline, and in the form that suits many searches."""
+        with np.errstate(all="ignore"):
+            self._guide = self._solved(clock).tabulated()
 
     @cached_property
     def _guide(self) -> Guide:
@@ -113,22 +123,31 @@ class Feedback(Guide):
                 if relaxation is None:
                     break
                 if len(relaxation.layout.continuous) == 0:  # the repair alone is then exact dynamic programming
-                    guides.append(_UnderCeiling(relaxation.certify(np.zeros(len(relaxation.program.offset))), region))
+                    exact = relaxation.certify(np.zeros(len(relaxation.program.offset)))
+                    guides.append(_under_ceiling(problem, exact, region))
                     break
                 if len(guides) == 1 or relaxation.size.seconds <= EXTRA_ORDER_SECONDS:
                     found = solve_relaxation(relaxation, "auto", clock).guide
-                    guides += [_UnderCeiling(found, region)] if found else []
+                    guides += [_under_ceiling(problem, found, region)] if found else []
         return BestOf([*guides, cells] if (cells := self._cells(clock)) else guides)
 
 
-class _UnderCeiling(Guide):
+def _under_ceiling(problem: Problem, guide: Guide, region: Envelope) -> Guide:
     """A guide that ignored dear plans is valid once it is capped at the least that such a plan still costs."""
+    if region.ceiling is None:
+        return guide
+    return _Capped(problem.names, guide, tail_sums(np.append(-region.lowest[-2::-1], region.ceiling))[::-1])
 
-    def __init__(self, guide: Guide, region: Envelope) -> None:
-        self._guide, self._region = guide, region
+
+class _Capped(Guide):
+    def __init__(self, names: Sequence[str], guide: Guide, caps: Floats) -> None:
+        self._names, self._guide, self._caps = names, guide, caps
         self.bound = guide.bound
 
     def cost_to_go(self, stage: int, states: Floats, errors: Floats | None = None) -> Floats:
-        ceiling = self._region.ceiling
-        cap = np.inf if ceiling is None else ceiling - self._region.lowest[:stage].sum()
-        return np.minimum(self._guide.cost_to_go(stage, states, errors), cap)
+        return np.minimum(self._guide.cost_to_go(stage, states, errors), self._caps[stage])
+
+    def tabulated(self) -> Guide:
+        if (formulas := self._guide.tabulated().formulas) is None:
+            return self
+        return BestOf([FormulaGuide(self._names, one.capped(self._caps), self.bound) for one in formulas])

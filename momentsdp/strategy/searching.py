@@ -7,17 +7,10 @@ import numpy as np
 from momentsdp.arithmetic.exact import Undecided
 from momentsdp.search import exact_sweep as exactly
 from momentsdp.search.choices import Choices, can_list, finite_choices
+from momentsdp.search.forward.frontier import Edges
+from momentsdp.search.forward.tuning import TUNING
 from momentsdp.search.paths import controls_to, corridor
-from momentsdp.search.sweep import (
-    SECONDS_PER_MOVE,
-    SECONDS_PER_STAGE,
-    Edges,
-    Sweep,
-    sweep,
-    whole_moves,
-    widest,
-    width_for,
-)
+from momentsdp.search.sweep import Sweep, sweep, whole_moves, widest, width_for
 from momentsdp.stages.guides import Guide
 from momentsdp.stages.replay import Trajectory, replay
 from momentsdp.stages.transitions import stage_of
@@ -62,14 +55,14 @@ def _sweeps(run: Run) -> Work:
         if (
             whole <= limit
             and tried < whole
-            and all_moves <= max(WHOLE_SECONDS / SECONDS_PER_MOVE * bool(tried), GROWTH * moves)
+            and all_moves <= max(WHOLE_SECONDS / TUNING.seconds_per_move * bool(tried), GROWTH * moves)
         ):
             width, moves = max(width, int(whole)), min(moves, all_moves / GROWTH)  # sure to end the run
-        predicted = problem.horizon * SECONDS_PER_STAGE + SECONDS_PER_MOVE * moves
+        predicted = problem.horizon * TUNING.seconds_per_stage + TUNING.seconds_per_move * moves
         yield (
             (pace * predicted if width < whole else 0.0)
             if tried
-            else min(pace * predicted, problem.horizon * SECONDS_PER_STAGE)
+            else min(pace * predicted, problem.horizon * TUNING.seconds_per_stage)
         )
         began, seen, tried = run.clock.elapsed, (run.guide_version, run.cost), width
         with run.clock.phase("search"):

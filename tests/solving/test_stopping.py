@@ -78,7 +78,7 @@ def test_a_solver_that_fails_or_lies(claim, monkeypatch):
         )
 
     monkeypatch.setattr("momentsdp.relaxations.outcome.solve_program", lie)
-    monkeypatch.setattr("momentsdp.search.sweep.MOST_MEMORY", 2**21)
+    monkeypatch.setattr("momentsdp.search.forward.tuning.TUNING.most_memory", 2**21)
     monkeypatch.setattr(driver, "STEPS", [step for step in driver.STEPS if step.name in ("sweep", "relaxation")])
     assert_true_but_unproved(ms.solve(ms.load(NAME), order=1))
     assert ms.relax(ms.load("inventory-12")).solve().status in ("failed", "inaccurate")

@@ -20,9 +20,10 @@ from momentsdp.conic.program import ConicProgram, triangle_indices, unpack_trian
 from momentsdp.relaxations.base import EPSILON, RAY_MARGIN
 from momentsdp.relaxations.basis import Basis
 from momentsdp.relaxations.joint.expansion import link_values
+from momentsdp.relaxations.joint.guide_formula import guide_formula
 from momentsdp.relaxations.joint.layout import Layout
 from momentsdp.relaxations.joint.lowering import EXACT_LINK, Lowered
-from momentsdp.stages.guides import Guide, within_bounds
+from momentsdp.stages.guides import FormulaGuide, Guide, within_bounds
 from momentsdp.stages.members import wrap_angle
 from momentsdp.stages.merging import KeyIndex
 
@@ -195,6 +196,10 @@ class NodeGuide(Guide):
         reach = errors if errors is None or self._outside > 0 else -errors
         inside &= within_bounds(problem, states, layout.node_lower[:, nodes], layout.node_upper[:, nodes], reach)
         return np.where(inside, self._at(nodes, states, errors), self._outside)
+
+    def tabulated(self) -> Guide:
+        formula = guide_formula(self._layout, self._values, *self._sensitivity, self._outside)
+        return self if formula is None else FormulaGuide(self._layout.problem.names, formula, self.bound)
 
     def _among_points(self, stage: int, states: Floats, errors: Floats) -> Floats:
         """The least value of the points that each state may be."""

@@ -1,0 +1,392 @@
+"""The work of `expansion.py` as one loop of machine code: move, test, score, and write what is promising.
+
+What does not vary within a stage comes in as `scalars`. Sines, exponentials and tables that do vary are computed
+first, by a kernel, and come in as `arrays`. At a lost move or a doubtful jump the loop gives the chunk back to NumPy.
+"""
+
+import ctypes
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from momentsdp.arithmetic.floats import FLOATS
+from momentsdp.arithmetic.kernel import LANES, LEFT_TO_NUMPY, Kernel
+from momentsdp.arithmetic.machine_code import VectorFunction, arguments_of
+from momentsdp.arithmetic.nodes import Node, variable, walk
+from momentsdp.arithmetic.program import Program, program_of
+from momentsdp.arithmetic.rounding import ROUNDING, error_name
+from momentsdp.arrays import Floats
+from momentsdp.search.forward.layer import Layer
+from momentsdp.search.forward.tuning import TUNING
+from momentsdp.stages.guides import Tabulated, entry_name
+from momentsdp.stages.members import member_blurs, members_at
+from momentsdp.stages.problem import Problem, largest_set
+from momentsdp.stages.transitions import pair_grid, stage_of
+
+GIVEN_BACK = -1
+
+
+class Chunk(NamedTuple):
+    """So many `states` of a layer from `first` on, with all `options`, in C order. `carried` is the linear drift."""
+
+    stage: int
+    layer: Layer
+    first: int
+    states: int
+    options: Floats
+    carried: Sequence[float]
+
+
+@dataclass(frozen=True)
+class LoopPlan:
+    """All that the code depends on. `move` and `end` are the outputs of `Stage.bounded`.
+
+    `sets` has the column and size of each set with gaps. `guides` has a `Tabulated`'s formulas and a stage's shape.
+    """
+
+    names: tuple[str, ...]
+    finite: tuple[bool, ...]
+    linear: tuple[int, ...]
+    sets: tuple[tuple[int, int], ...]
+    move: tuple[Node, ...]
+    end: tuple[Node, ...]
+    guides: tuple[tuple[Node, Node, tuple[int, ...]], ...]
+
+    @cached_property
+    def operations(self) -> int:
+        return len(program_of(self.move))
+
+    @cached_property
+    def varying(self) -> frozenset[str]:
+        return frozenset([*self.names, *map(error_name, self.names)])
+
+
+def plan_of(problem: Problem, formulas: Sequence[Tabulated], is_last: bool) -> LoopPlan | None:
+    """None if the stage has a set that only NumPy can search."""
+    layout, count = stage_of(problem), problem.state_count
+    sets = tuple((column, largest_set(problem.states[column])) for column in layout.on_sets)
+    if any(problem.angle[column] or size > TUNING.most_fused_members for column, size in sets):
+        return None
+    return LoopPlan(
+        tuple(problem.names),
+        tuple(problem.finite[:count].tolist()),
+        tuple(problem.drifting if layout.drift_matrix else ()),
+        sets,
+        layout.bounded.program.outputs,
+        stage_of(problem, terminal=True).bounded.program.outputs if is_last else (),
+        tuple((one.value, one.row, one.table.shape[1:]) for one in formulas),
+    )
+
+
+class _Parts(NamedTuple):
+    """The nodes under some roots: those given to the loop, for a stage or for each move, and those that it computes."""
+
+    scalars: list[Node]
+    arrays: list[Node]
+    body: list[Node]
+
+
+def _parts(roots: Sequence[Node], varying: frozenset[str]) -> _Parts:
+    needed, parts = set(roots), _Parts([], [], [])
+    for node in reversed(walk(roots)):
+        if node not in needed or not node.names:
+            continue
+        if varying.isdisjoint(node.names):
+            parts.scalars.append(node)
+        elif node.op in LEFT_TO_NUMPY:
+            parts.arrays.append(node)
+        elif node.op != "input":
+            parts.body.append(node)
+            needed.update(arguments_of(node))
+    parts.body.reverse()
+    return parts
+
+
+class ExpansionLoop:
+    """Unless it `is_scored`, it writes every move that may be allowed, with a score of -inf."""
+
+    def __init__(self, plan: LoopPlan) -> None:
+        move, end = _parts(plan.move, plan.varying), _parts(plan.end, plan.varying)
+        end_if_fused = end if plan.end and not end.arrays else None
+        self.is_scored = bool(plan.guides or end_if_fused)
+        self._sets, self._arrays = plan.sets, Kernel(move.arrays) if move.arrays else None
+        self._programs = Program(move.scalars), Program(end.scalars if end_if_fused else [])
+        self._scalars: WeakKeyDictionary[Problem, dict[int, Any]] = WeakKeyDictionary()
+        self._summary = ctypes.c_double * (1 + len(plan.finite) + len(plan.linear))
+        self._carried, self._tables = ctypes.c_double * len(plan.linear), ctypes.c_int64 * len(plan.guides)
+        self._function = _Writer(plan, move, end_if_fused).compiled()
+
+    def run(
+        self, problem: Problem, chunk: Chunk, tables: Sequence[tuple[int, int]], cutoff: float, into: Layer, at: int
+    ) -> tuple[int, list[float]] | None:
+        """The number of moves written; minus their least score, their largest errors, and the largest fresh ones.
+
+        `tables` has the address of each guide's table, and its bytes for a stage. None leaves the chunk to NumPy.
+        """
+        stage, layer, first, count, options, carried = chunk
+        arrays, _held = self._computed_first(problem, chunk) if self._arrays else (None, None)
+        summary, (rows, stride, _, _) = self._summary(-math.inf), layer.pointers
+        kept = self._function(
+            rows,
+            stride,
+            first,
+            count,
+            options.ctypes.data,
+            options.shape[1],
+            self._scalars_at(problem.origin or problem, stage),
+            arrays,
+            self._carried(*carried),
+            self._tables(*[address + size * (stage + 1) for address, size in tables]),
+            cutoff,
+            *into.pointers,
+            at,
+            summary,
+        )
+        return None if kept == GIVEN_BACK else (kept, summary[:])
+
+    def _scalars_at(self, problem: Problem, stage: int) -> Any:
+        """The stage's, then the end's; then for each set its least spacing, and each member with its blur."""
+        known = self._scalars.setdefault(problem, {})
+        if stage not in known:
+            with np.errstate(all="ignore"):
+                values = self._programs[0].run(FLOATS, stage_of(problem).inputs(stage, ()))
+                values += self._programs[1].run(FLOATS, problem.data(problem.horizon))
+            for column, size in self._sets:
+                members = members_at(problem.states[column], stage + 1)
+                padded = members.take(np.arange(size), mode="clip")
+                values += [np.diff(members).min(initial=np.inf), *np.ravel([padded, member_blurs(padded)], "F")]
+            known[stage] = (ctypes.c_double * len(values))(*values)
+        return known[stage]
+
+    def _computed_first(self, problem: Problem, chunk: Chunk) -> tuple[Any, list[Floats]]:
+        """For each array its address, its row stride, and whether it varies along a row; and the arrays themselves."""
+        assert self._arrays is not None
+        part = slice(chunk.first, chunk.first + chunk.states)
+        states, errors = chunk.layer.states[:, part], chunk.layer.errors[:, part]
+        for_states, for_choices, _ = pair_grid(states, chunk.options)
+        inputs = stage_of(problem).inputs(chunk.stage, [*states[for_states], *chunk.options[for_choices]])
+        inputs.update(zip(map(error_name, problem.names), errors[for_states], strict=False))
+        with np.errstate(all="ignore"):
+            held = [np.array(one, float, copy=None, order="C", ndmin=2) for one in self._arrays(inputs)]
+        table = [
+            entry for one in held for entry in (one.ctypes.data, one.shape[1] * (len(one) > 1), int(one.shape[1] > 1))
+        ]
+        return (ctypes.c_int64 * len(table))(*table), held
+
+
+class _Writer(VectorFunction):
+    """The moves form the grid of `pair_grid`, and a vector runs along a row of it."""
+
+    def __init__(self, plan: LoopPlan, move: _Parts, end: _Parts | None) -> None:
+        super().__init__(
+            "ptr source, i64 source_stride, i64 first, i64 count, ptr options, i64 choices, ptr scalars, ptr arrays, "
+            "ptr carried, ptr tables, double cutoff, ptr rows, i64 stride, ptr links, i64 link_stride, i64 at, "
+            "ptr summary",
+            LANES,
+        )
+        self._plan, self._size, self._integers = plan, len(plan.finite), f"<{LANES} x i32>"
+        self._zero, self._lowest = self.constant(0.0), self.constant(-math.inf)
+        self._nowhere, self._everywhere = "zeroinitializer", self.listed("i1", ["true"] * LANES)
+        self._set_scalars = len(move.scalars) + (len(end.scalars) if end else 0)
+        self._written = self.cell("i64", "%at")
+        self._maxima = [
+            self.cell(self.vector, start) for start in [self._lowest] + [self._zero] * (self._size + len(plan.linear))
+        ]
+        along = self.whole("icmp sge", "%count", "%choices")
+        rows, columns = self._either(along, "%choices", "%count"), self._either(along, "%count", "%choices")
+        with self.counting(0, rows) as row, self.counting(0, columns, LANES) as column:
+            self._expand_vector(move, end, along, row, column, columns)
+        for place, cell in enumerate(self._maxima):
+            largest = (self.vector, self.load(self.vector, cell))
+            self.store(
+                "double", self.intrinsic("double", f"vector.reduce.fmax.v{LANES}f64", largest), "%summary", place
+            )
+        self.give(self.whole("sub", self.load("i64", self._written), "%at"))
+
+    def _expand_vector(self, move: _Parts, end: _Parts | None, along: str, row: str, column: str, columns: str) -> None:
+        plan, size = self._plan, self._size
+        lanes = self.listed("i32", range(LANES))
+        left = self._spread_index(self.whole("sub", columns, column))
+        valid = self.emit(f"icmp slt {self._integers} {lanes}, {left}")
+        is_along = self.spread(along, "i1")
+        by_state, by_choice = self._all(valid, is_along), self._all(valid, self._not(is_along))
+        origin = self.whole("add", "%first", self._either(along, column, row))
+        choice = self._either(along, row, column)
+
+        sources = self.rows("double", self.address("double", "%source", origin), "%source_stride", 2 * size + 1)
+        options = self.rows("double", self.address("double", "%options", choice), "%choices", len(plan.names) - size)
+        *before, cost = (self._lanes(one, by_state) for one in sources)
+        values = self._named(before[:size], before[size:])
+        values |= {
+            variable(name): self._lanes(one, by_choice) for name, one in zip(plan.names[size:], options, strict=True)
+        }
+        for place, node in enumerate(move.arrays):
+            stride, step = (self.load("i64", "%arrays", 3 * place + part) for part in (1, 2))
+            offset = self.whole("add", self.whole("mul", row, stride), self.whole("mul", column, step))
+            varies = self._all(valid, self.spread(self.whole("icmp ne", step, 0), "i1"))
+            values[node] = self._lanes(self.address("double", self.load("ptr", "%arrays", 3 * place), offset), varies)
+
+        doubt, *found = self._outputs(plan.move, move, values, 0)
+        states, errors, added = found[:size], found[size : 2 * size], found[2 * size]
+        fresh, (least, *margins) = found[2 * size + 1 :][: len(plan.linear)], found[2 * size + 1 + len(plan.linear) :]
+        allowed, known = self._judge(states, errors, least, margins)
+        allowed = self._all(valid, allowed)
+        self._give_back_if(self._all(allowed, self._any(self._not(known), self._test("ogt", doubt, self._zero))))
+        for place, state in enumerate(plan.linear):
+            bound = self.binary("fadd", self._scalar("%carried", place), fresh[place])
+            errors[state] = self.pick("olt", bound, errors[state], bound, errors[state])
+        for cell, value in zip(self._maxima[1:], [*errors, *fresh], strict=True):
+            self._raise(cell, value, allowed)
+
+        cost = self._rounded_down(self.binary("fadd", cost, added))
+        if end:
+            ahead = self._terminal_low(end, self._named(states, errors), len(move.scalars), allowed)
+        else:
+            ahead = self._guided(self._named(states, errors))
+        score = self._larger(self._rounded_down(self.binary("fadd", cost, ahead)), self._lowest)
+        kept = self._all(allowed, self._test("ole", score, self.spread("%cutoff")))
+        self._raise(self._maxima[0], self.emit(f"fneg {self.vector} {score}"), kept)
+        links = []
+        for start, runs in ((origin, by_state), (choice, by_choice)):
+            steps = self.emit(f"select {self.mask} {runs}, {self._integers} {lanes}, {self._integers} zeroinitializer")
+            links.append(self.emit(f"add {self._integers} {self._spread_index(start)}, {steps}"))
+        self._write(kept, [*states, *errors, cost, score], links)
+
+    def _judge(self, states: list[str], errors: list[str], least: str, margins: list[str]) -> tuple[str, str]:
+        """As in `bounded_moves`: where a move is not refused, and where it is known. Finite states are settled."""
+        refused = self._any(*(self._test("olt", margin, self._zero) for margin in margins))
+        known, place = self._test("ord", least, least), self._set_scalars
+        for column, members in self._plan.sets:
+            value, spacing = states[column], self._scalar("%scalars", place)
+            entries = [self._scalar("%scalars", place + 1 + entry) for entry in range(2 * members)]
+            distances = [self.call("fabs", self.binary("fsub", value, member)) for member in entries[::2]]
+            nearest = [*entries[:2], distances[0]]
+            for at in range(1, members):
+                is_next = self._test("uge", distances[at - 1], distances[at])
+                is_next = self._all(is_next, self._test("ugt", value, entries[2 * at - 2])) if at > 1 else is_next
+                following = [*entries[2 * at : 2 * at + 2], distances[at]]
+                nearest = [self.select(is_next, *pair) for pair in zip(following, nearest, strict=True)]
+            states[column], blur, distance = nearest
+            reach = self.binary("fadd", errors[column], blur)
+            refused = self._any(refused, self._test("ogt", distance, reach))
+            known = self._all(known, self._test("olt", self.binary("fadd", reach, reach), spacing))
+            place += 1 + 2 * members
+        for column, is_finite in enumerate(self._plan.finite):
+            if is_finite and column not in dict(self._plan.sets):
+                known = self._all(known, self._test("olt", errors[column], self.constant(0.5)))
+            errors[column] = self._zero if is_finite else errors[column]
+        return self._not(refused), known
+
+    def _terminal_low(self, end: _Parts, values: dict[Node, str], first_scalar: int, allowed: str) -> str:
+        """As `terminal_lows`."""
+        doubt, low, _, *margins = self._outputs(self._plan.end, end, values, first_scalar)
+        self._give_back_if(self._all(allowed, self._test("ogt", doubt, self._zero)))
+        highest = self.constant(math.inf)
+        refused = self._any(*(self._test("olt", margin, self._zero) for margin in margins))
+        return self.select(refused, highest, self.pick("olt", self.call("fabs", low), highest, low, self._lowest))
+
+    def _guided(self, arrival: dict[Node, str]) -> str:
+        ahead = self._lowest
+        for place, (value, row, (rows, entries)) in enumerate(self._plan.guides):
+            table, values = self.load("ptr", "%tables", place), dict(arrival)
+            if rows > 1:
+                index = self._larger(self._formula(row, values), self._zero)
+                index = self.pick("olt", index, last := self.constant(rows - 1), index, last)
+                index = self.binary("fmul", index, self.constant(entries))
+                offsets = self.emit(f"fptosi {self.vector} {index} to {self._integers}")
+            for entry in range(entries):
+                start = self.address("double", table, entry)
+                values[variable(entry_name(entry))] = self._gather(start, offsets) if rows > 1 else self._scalar(start)
+            ahead = self._larger(self._formula(value, values), ahead)
+        return ahead
+
+    def _write(self, kept: str, floats: list[str], links: list[str]) -> None:
+        """A whole vector at once if all of it is kept; else lane by lane, through the stack."""
+        flags, written = self._bits(kept), self.load("i64", self._written)
+        targets = self.rows("double", self.address("double", "%rows", written), "%stride", len(floats))
+        targets += self.rows("i32", self.address("i32", "%links", written), "%link_stride", 2)
+        fields = list(zip(["double"] * len(floats) + ["i32"] * 2, [*floats, *links], targets, strict=True))
+        count = self.intrinsic("i64", "ctpop.i64", ("i64", flags))
+        self.store("i64", self.whole("add", written, count), self._written)
+        with self.when(is_whole := self.whole("icmp eq", count, LANES)):
+            for kind, value, target in fields:
+                self.store(f"<{LANES} x {kind}>", value, target)
+        with self.when(self.emit(f"or i1 {is_whole}, {self.whole('icmp eq', count, 0)}"), holds=False):
+            cells, waiting = (
+                [self.cell(f"<{LANES} x {kind}>", value) for kind, value, _ in fields],
+                self.cell("i64", flags),
+            )
+            with self.counting(0, count) as place:
+                left = self.load("i64", waiting)
+                lane = self.intrinsic("i64", "cttz.i64", ("i64", left), ("i1", "true"))
+                self.store("i64", self.whole("and", left, self.whole("sub", left, 1)), waiting)
+                for (kind, _, target), cell in zip(fields, cells, strict=True):
+                    self.store(kind, self.load(kind, cell, lane), target, place)
+
+    def _named(self, states: Sequence[str], errors: Sequence[str]) -> dict[Node, str]:
+        names = self._plan.names[: self._size]
+        return dict(zip(map(variable, [*names, *map(error_name, names)]), [*states, *errors], strict=True))
+
+    def _outputs(self, roots: Sequence[Node], parts: _Parts, values: dict[Node, str], first_scalar: int) -> list[str]:
+        values |= {node: self._scalar("%scalars", place) for place, node in enumerate(parts.scalars, first_scalar)}
+        for node in parts.body:
+            self.compute(node, values)
+        return [self.value_of(node, values) for node in roots]
+
+    def _formula(self, root: Node, values: dict[Node, str]) -> str:
+        return self._outputs([root], _parts([root], root.names), values, 0)[0]
+
+    def _scalar(self, base: str, place: int = 0) -> str:
+        return self.spread(self.load("double", base, place))
+
+    def _lanes(self, address: str, flags: str) -> str:
+        """The floats from this address on, but the first of them in each lane that is not flagged."""
+        arguments = ("ptr", address), ("i32", 8), (self.mask, flags), (self.vector, self._scalar(address))
+        return self.intrinsic(self.vector, f"masked.load.v{LANES}f64.p0", *arguments)
+
+    def _gather(self, base: str, offsets: str) -> str:
+        addresses = self.emit(f"getelementptr double, ptr {base}, {self._integers} {offsets}")
+        arguments = (f"<{LANES} x ptr>", addresses), ("i32", 8), (self.mask, self._everywhere), (self.vector, "poison")
+        return self.intrinsic(self.vector, f"masked.gather.v{LANES}f64.v{LANES}p0", *arguments)
+
+    def _spread_index(self, index: str) -> str:
+        return self.spread(self.emit(f"trunc i64 {index} to i32"), "i32")
+
+    def _either(self, flag: str, chosen: str, other: str) -> str:
+        return self.emit(f"select i1 {flag}, i64 {chosen}, i64 {other}")
+
+    def _test(self, relation: str, left: str, right: str) -> str:
+        return self.binary(f"fcmp {relation}", left, right)
+
+    def _all(self, first: str, second: str) -> str:
+        return self.emit(f"and {self.mask} {first}, {second}")
+
+    def _any(self, *flags: str) -> str:
+        return reduce(lambda first, second: self.emit(f"or {self.mask} {first}, {second}"), flags, self._nowhere)
+
+    def _not(self, flags: str) -> str:
+        return self.emit(f"xor {self.mask} {flags}, {self._everywhere}")
+
+    def _bits(self, flags: str) -> str:
+        return self.emit(f"zext i{LANES} {self.emit(f'bitcast {self.mask} {flags} to i{LANES}')} to i64")
+
+    def _give_back_if(self, flags: str) -> None:
+        with self.when(self.whole("icmp ne", self._bits(flags), 0)):
+            self.give(GIVEN_BACK)
+
+    def _larger(self, value: str, other: str) -> str:
+        """`other` where the value is NaN."""
+        return self.pick("ogt", value, other, value, other)
+
+    def _raise(self, cell: str, value: str, flags: str) -> None:
+        known = self.load(self.vector, cell)
+        self.store(self.vector, self.select(flags, self._larger(value, known), known), cell)
+
+    def _rounded_down(self, value: str) -> str:
+        margin = self.call("copysign", self.constant(ROUNDING), value)
+        return self.binary("fmul", value, self.binary("fsub", self.constant(1.0), margin))
