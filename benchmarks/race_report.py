@@ -1,7 +1,7 @@
 """Compact tables of the published problems, for the manual, and the plot of problems solved against time."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from benchmarks.collection import (
@@ -14,13 +14,16 @@ from benchmarks.collection import (
     seconds_to_proof,
 )
 from benchmarks.harness import Record
-from benchmarks.solving import PEERS, PLAN_SECONDS, PROOF_SECONDS, contenders, methods
+from benchmarks.solving import PEERS, PLAN_SECONDS, PROOF_SECONDS, RACES, Race, contenders, methods, raced
 
 TOOLS = ("momentsdp", *(tool for tool, _ in PEERS.values()))
 EARLIEST = 0.01
+# A peer that needs this share of our time or gap, or less, has beaten us. Below these figures nobody wins.
+BEATEN_SHARE, SAME_SECONDS, SAME_GAP = 0.5, 0.25, 10 * PROOF_GAP
 LEGEND = (
     f"A cell has the seconds to a plan within {NEAR:.1%} of the best known, or how much worse the last plan is; then "
-    "the seconds to a proof, or the gap left. It is empty where the tool does not apply.\n"
+    "the seconds to a proof, or the gap left. It is empty where the tool does not apply, and `refused` marks a "
+    "plan that fails `check`. Our seconds include compiling the model; a peer's are its solver's alone.\n"
 )
 
 
@@ -44,8 +47,8 @@ def plan_cell(record: Record | None) -> str:
         return _seconds(seconds)
     if record.get("violations"):
         return "refused"
-    if record["status"] == "crashed":
-        return "crashed"
+    if record["status"] in ("crashed", "timed out"):
+        return record["status"]
     return "no plan" if record.get("objective") is None else "+" + _percent(excess(record, record["objective"]))
 
 
@@ -72,12 +75,33 @@ def _own_table(records: list[Record], plan_suite: str, proof_suite: str) -> str:
     return table(header, rows) + f"\nProofs: {methods(list(proofs.values()))}.\n" if rows else ""
 
 
-def _peer_tables(records: list[Record]) -> str:
-    for_plans, for_proofs = (contenders(records, suite) for suite in ("plans", "proofs"))
-    tools = [tool for tool in TOOLS if tool in for_plans]
-    cases = sorted({(one["group"], one["case"]) for one in records if one["suite"] == "peers"})
-    if not cases:
+Runs = dict[str, dict[str, Record]]
+
+
+def _losses(for_plans: Runs, for_proofs: Runs, cases: list[str]) -> Iterator[list[str]]:
+    def gap(record: Record) -> float:
+        return math.inf if record.get("violations") or has_false_bound(record, PROOF_GAP) else gap_left(record)
+
+    contests: list[tuple[str, Runs, Callable[[Record], float], float, Callable[[Record], str]]] = [
+        (f"to {NEAR:.1%}, s", for_plans, seconds_to_near, SAME_SECONDS, plan_cell),
+        ("to a proof, s", for_proofs, seconds_to_proof, SAME_SECONDS, proof_cell),
+        ("gap left", for_proofs, gap, SAME_GAP, proof_cell),
+    ]
+    for case in cases:
+        for what, tools, score, floor, cell in contests:
+            runs = {tool: found[case] for tool, found in tools.items() if case in found}
+            if (ours := runs.pop("momentsdp", None)) and runs:
+                best = min(runs.values(), key=score)
+                is_told = score is gap and seconds_to_proof(best) < math.inf
+                if score(best) < BEATEN_SHARE * score(ours) and score(ours) > floor and not is_told:
+                    yield [f"`{case}`", what, cell(ours) or "no bound", best["tool"], cell(best)]
+
+
+def _peer_tables(records: list[Record], race: Race) -> str:
+    if not (cases := raced(records, race)):
         return ""
+    for_plans, for_proofs = (contenders(records, cases, suite) for suite in (race.plan_suite, race.proof_suite))
+    tools = [tool for tool in TOOLS if tool in for_plans]
 
     def cell(tool: str, case: str) -> str:
         plan, proof = for_plans[tool].get(case), for_proofs[tool].get(case)
@@ -94,37 +118,50 @@ def _peer_tables(records: list[Record]) -> str:
         for tool in tools
     ]
     header = ["Tool", "Models tried", f"Within {NEAR:.1%} in {PLAN_SECONDS} s", f"Proved in {PROOF_SECONDS} s"]
-    rows = ([f"`{case}`", *(cell(tool, case) for tool in tools)] for _, case in cases)
-    return "\n".join([table(header, counts), LEGEND, table(["Model", *tools], rows)])
+    parts = [table(header, counts), f"Our proofs: {methods(list(for_proofs['momentsdp'].values()))}.\n", LEGEND]
+    parts.append(table(["Model", *tools], ([f"`{case}`", *(cell(tool, case) for tool in tools)] for case in cases)))
+    if losses := list(_losses(for_plans, for_proofs, cases)):
+        parts.append(
+            f"We lose where a peer needs under {BEATEN_SHARE:.0%} of our time, or leaves that share of our gap:\n"
+        )
+        parts.append(table(["Model", "What", "Ours", "Best peer", "Its figure"], losses))
+    return "\n".join(parts)
 
 
 def compact_tables(records: list[Record]) -> Iterator[str]:
     sections = {
         "Control and planning problems": _own_table(records, "plans", "proofs"),
         "Sparse problems": _own_table(records, "sparse", "sparse"),
-        "Beside the peers": _peer_tables(records),
+        **{f"Beside the peers: {race.title} problems": _peer_tables(records, race) for race in RACES},
     }
     yield from (f"## {title}\n\n{text}" for title, text in sections.items() if text)
 
 
 def draw_solved(figure: Any, records: list[Record]) -> None:
-    """A tool's line ends at its time limit."""
-    panels = (
-        ("plans", seconds_to_near, f"A plan within {NEAR:.1%} of the best known"),
-        ("proofs", seconds_to_proof, "A proof"),
-    )
-    total = len({record["case"] for record in records if record["suite"] in ("plans", "proofs", "peers")})
-    for axes, (suite, seconds_to, title) in zip(figure.subplots(1, 2, sharey=True), panels, strict=True):
-        for tool, runs in contenders(records, suite).items():
-            end = max((run["time_limit"] for run in runs.values()), default=0)
-            times = sorted(max(one, EARLIEST) for one in map(seconds_to, runs.values()) if one <= end)
-            if times or (runs and suite == "plans"):
-                style = {"color": f"C{TOOLS.index(tool)}", "linewidth": 1.3 + (tool == "momentsdp")}
-                counts = [*range(len(times) + 1), len(times)]
-                axes.step(
-                    [EARLIEST, *times, end], counts, where="post", label=tool if suite == "plans" else None, **style
-                )
-        axes.axhline(total, color="0.8", linewidth=0.8)
-        axes.set(xscale="log", xlabel="seconds, without start-up", title=title)
-        axes.yaxis.get_major_locator().set_params(integer=True)
-    figure.axes[0].set_ylabel(f"problems, of {total}")
+    """A row for each race that was run. A tool's line ends at its time limit."""
+    races = [(race, cases) for race in RACES if (cases := raced(records, race))]
+    figure.set_figheight(1 + 3.2 * len(races))
+    rows, unlabelled = figure.subplots(len(races), 2, sharex=True, sharey="row", squeeze=False), set(TOOLS)
+    for (left, right), (race, cases) in zip(rows, races, strict=True):
+        for axes, suite, seconds_to in (
+            (left, race.plan_suite, seconds_to_near),
+            (right, race.proof_suite, seconds_to_proof),
+        ):
+            tools = contenders(records, cases, suite)
+            for tool in (tool for tool in TOOLS if tools.get(tool)):
+                end = max(run["time_limit"] for run in tools[tool].values())
+                times = sorted(max(one, EARLIEST) for one in map(seconds_to, tools[tool].values()) if one <= end)
+                if times or axes is left:
+                    style = {"color": f"C{TOOLS.index(tool)}", "linewidth": 1.3 + (tool == "momentsdp")}
+                    counts, label = [*range(len(times) + 1), len(times)], tool if tool in unlabelled else None
+                    axes.step([EARLIEST, *times, end], counts, where="post", label=label, **style)
+                    unlabelled.discard(tool)
+            axes.axhline(len(cases), color="0.8", linewidth=0.8)
+            axes.set_xscale("log")
+            axes.yaxis.get_major_locator().set_params(integer=True)
+        left.set_ylabel(f"{race.title} problems, of {len(cases)}")
+    for top, bottom, title in zip(
+        rows[0], rows[-1], (f"A plan within {NEAR:.1%} of the best known", "A proof"), strict=True
+    ):
+        top.set_title(title)
+        bottom.set_xlabel("seconds, without start-up")

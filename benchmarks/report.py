@@ -11,6 +11,7 @@ from typing import Any
 
 from benchmarks.harness import Record, Target
 from benchmarks.race_report import compact_tables, draw_solved, table
+from benchmarks.solving import RACES, raced
 
 PACKAGES = (
     "numpy",
@@ -89,7 +90,7 @@ def write_report(folder: Path, records: list[Record], targets: list[Target]) -> 
     for suite, draw in (("scale", _draw_scale), ("proof", _draw_proof)):
         if chosen := [record for record in records if record["suite"] == suite]:
             _plot(draw, chosen, folder / f"{suite}.png")
-    if any(record["suite"] in ("plans", "proofs", "peers") for record in records):
+    if any(raced(records, race) for race in RACES):
         _plot(draw_solved, records, folder / "solved.png")
     return summary
 

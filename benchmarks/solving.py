@@ -31,6 +31,16 @@ class Setting(NamedTuple):
     most_gigabytes: int
 
 
+class Race(NamedTuple):
+    """The models that the peers get too, and the suites that have our side."""
+
+    title: str
+    groups: tuple[str, ...]
+    plan_suite: str
+    proof_suite: str
+
+
+RACES = Race("control and planning", CONTROL, "plans", "proofs"), Race("sparse", SPARSE[:1], "sparse", "sparse")
 PLAN_SECONDS, PROOF_SECONDS = 10, 60
 SETTINGS = {
     "plans": Setting(CONTROL, PLAN_SECONDS, 1e-6, 2),
@@ -48,7 +58,7 @@ PEERS = {
 PROVED_SHARE, CLOSE_SHARE, CLOSE = 21 / 25, 24 / 25, 0.02
 SPARSE_GAPS = {"torus-100": 0.02, "dense-cut-60": 0.03, "rooms-12": 0.05}
 # Time for a peer's process to start, build its formulation and have its plan checked.
-PEER_OVERHEAD = 30
+PEER_OVERHEAD = 60
 _VERBOSE_LINE = re.compile(r"at +([\d.]+) s +plan (\S+) +bound (\S+)")
 
 
@@ -82,8 +92,7 @@ def run(harness: Harness, suite: str, seconds: float | None = None, cases: Seque
 
 
 def run_peers(harness: Harness, peers: Sequence[str], seconds: float | None = None, cases: Sequence[str] = ()) -> None:
-    """Our own side of this race is the suites `plans` and `proofs`."""
-    known = entries(*CONTROL)
+    known = entries(*(group for one in RACES for group in one.groups))
 
     def race(peer: str, name: str) -> None:
         entry, tool, limit = known[name], PEERS[peer][0], seconds or PEERS[peer][1]
@@ -138,31 +147,34 @@ def _suite_targets(suite: str, records: list[Record]) -> Iterator[Target]:
     yield Target(f"{name}: longest process", f"at most {allowed:g} s", measured, latest["wall"] <= allowed)
 
 
-def contenders(records: list[Record], suite: str) -> dict[str, dict[str, Record]]:
-    """Each tool's records by model, with ours from this suite."""
+def raced(records: list[Record], race: Race) -> list[str]:
+    """The models that some peer was given."""
+    given = {one["case"] for one in records if one["suite"] == "peers" and one["status"] != "not installed"}
+    return [case for case in entries(*race.groups) if case in given]
+
+
+def contenders(records: list[Record], cases: Sequence[str], suite: str) -> dict[str, dict[str, Record]]:
+    """Each tool's records on these models, with ours from this suite."""
     found: dict[str, dict[str, Record]] = {"momentsdp": {}}
-    for record in records:
-        if record["suite"] in (suite, "peers") and record["status"] not in ("not applicable", "not installed"):
+    for record in (one for one in records if one["suite"] in (suite, "peers") and one["case"] in cases):
+        if record["status"] not in ("not applicable", "not installed"):
             found.setdefault(record["tool"], {})[record["case"]] = record
     return found
 
 
-def _peer_targets(records: list[Record]) -> Iterator[Target]:
-    raced = {record["case"] for record in records if record["suite"] == "peers"}
-    for suite, seconds_to, what in (
-        ("plans", seconds_to_near, f"Plans within {NEAR:.1%}"),
-        ("proofs", seconds_to_proof, "Proofs"),
+def _peer_targets(records: list[Record], race: Race) -> Iterator[Target]:
+    cases = raced(records, race)
+    for suite, seconds_to, limit, what, only_rival in (
+        (race.plan_suite, seconds_to_near, PLAN_SECONDS, f"Plans within {NEAR:.1%}", None),
+        (race.proof_suite, seconds_to_proof, PROOF_SECONDS, "Proofs", "SCIP"),
     ):
-        limit, tools = SETTINGS[suite].seconds, contenders(records, suite)
-        counts = {
-            tool: sum(seconds_to(run) <= limit for case, run in runs.items() if case in raced)
-            for tool, runs in tools.items()
-        }
-        rivals = [tool for tool in counts if tool == "SCIP" or (suite == "plans" and tool != "momentsdp")]
+        tools = contenders(records, cases, suite)
+        counts = {tool: sum(seconds_to(run) <= limit for run in runs.values()) for tool, runs in tools.items()}
+        rivals = [tool for tool in counts if tool != "momentsdp" and only_rival in (None, tool)]
         if tools["momentsdp"] and rivals:
             yield Target(
-                f"{what} in {limit:g} s, on {len(raced)} problems",
-                "more than any peer" if suite == "plans" else "more than SCIP",
+                f"{what} in {limit:g} s, on {len(cases)} {race.title} problems",
+                f"more than {only_rival or 'any peer'}",
                 ", ".join(
                     f"{tool} {count}" for tool, count in counts.items() if count or tool in ("momentsdp", *rivals)
                 ),
@@ -175,4 +187,5 @@ def targets(harness: Harness) -> Iterator[Target]:
         for group in setting.groups:
             if records := [one for one in harness.records if one["suite"] == suite and one["group"] == group]:
                 yield from _suite_targets(suite, records)
-    yield from _peer_targets(harness.records)
+    for race in RACES:
+        yield from _peer_targets(harness.records, race)

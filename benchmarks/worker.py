@@ -118,14 +118,25 @@ def sweep(path: str, threads: str) -> Record:
 
 
 def peer(name: str, path: str, limit: str, gap: str) -> Record:
-    """A peer that reports no time of its own is charged for building its formulation too. A plan is replayed."""
+    """A peer that reports no time of its own is charged for building its formulation too. Its `plan` is replayed.
+
+    One that has several `plans`, each with its time, is judged by the best that passes.
+    """
     import_module("scipy.optimize")
     model, solver = ms.load(path), import_module(f"benchmarks.peers.{name}")
     problem = Problem(statement_of(source_of(model)))
     record, seconds = timed(lambda: solver.solve(problem, float(limit), float(gap)))
+
+    def checked(plan: dict[str, list[float]]) -> Record:
+        found = ms.check(model, plan, PEER_TOLERANCE).to_dict()
+        return {"objective": found["objective"], "violations": found["violations"][:3]}
+
     if plan := record.pop("plan", None):
-        checked = ms.check(model, plan, PEER_TOLERANCE).to_dict()
-        record |= {"objective": checked["objective"], "violations": checked["violations"][:3]}
+        record |= checked(plan)
+    if tries := [(at, checked(plan)) for at, plan in record.pop("plans", ())]:
+        passed = [(at, one) for at, one in tries if not one["violations"]]
+        record |= min((one for _, one in passed), key=lambda one: problem.sign * one["objective"], default=tries[0][1])
+        record["history"] = [[at, one["objective"], None] for at, one in passed]
     return {"seconds": {"total": seconds}, **record}
 
 

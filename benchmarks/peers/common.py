@@ -3,15 +3,27 @@ from typing import Any
 
 import numpy as np
 
+from momentsdp.arithmetic.nodes import TESTS, walk
 from momentsdp.model.statement import FiniteSets, Interval
+from momentsdp.passes.dwell import without_dwell_counters
 from momentsdp.stages.problem import Problem
 
 # A value this near a bound is meant to be on it: an order of 1e-10 must not pay a fixed cost.
 ON_BOUND = 1e-7
+KINKS = ("abs", "min", "max", "sign", "floor", "lookup", *TESTS)
 
 
 class NotApplicable(Exception):
     """The peer's formulation here does not cover this kind of model."""
+
+
+def is_smooth(problem: Problem) -> bool:
+    """Then the users of a non-linear solver state the model as it is; kinks and jumps they rewrite with binaries."""
+    plain = without_dwell_counters(problem.stated)
+    formulas = [plain.stage_cost, plain.terminal_cost, *plain.constraints, *plain.terminal_constraints]
+    real = {one.name for one in (*plain.states, *(control for control in plain.controls if not control.finite))}
+    nodes = walk(one.expr for one in (*formulas, *(state.next for state in plain.states)))
+    return all(node.op not in KINKS or real.isdisjoint(node.names) for node in nodes)
 
 
 def answer(status: str, objective: float | None, bound: float | None, sign: float) -> dict[str, Any]:

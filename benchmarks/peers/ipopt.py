@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,16 +35,19 @@ def sum_up_rounding(weights: np.ndarray, control: Variable, dwell: Dwell | None)
     return chosen
 
 
-def _local(sheet: Shooting, cost: Any, seconds: float, start: Any = None) -> tuple[Any, float, float]:
+def _local(sheet: Shooting, cost: Any, seconds: float) -> Callable[[Any], tuple[Any, float]]:
+    """From a start, to the point and the seconds taken."""
     solver, arguments = sheet.solver("ipopt", cost, {"max_wall_time": seconds, "print_level": 0, "sb": "yes"})
-    began = time.perf_counter()
-    found = solver(**arguments | ({} if start is None else {"x0": start}))
-    return found["x"], float(found["f"]), time.perf_counter() - began
+
+    def run(start: Any) -> tuple[Any, float]:
+        began = time.perf_counter()
+        return solver(**arguments | {"x0": start})["x"], time.perf_counter() - began
+
+    return run
 
 
-def solve(problem: Problem, seconds: float, gap: float) -> dict[str, Any]:
-    relaxed = Shooting()
-    point, value, taken = _local(relaxed, relaxed.write(problem), seconds)
+def _rounded(problem: Problem, relaxed: Shooting, point: Any, seconds: float) -> tuple[dict[str, Any], float]:
+    """Each variable's values, and the seconds that the second solve took."""
     values, picks = relaxed.at(point, relaxed.values), relaxed.at(point, relaxed.picks)
     dwells, fixed = {dwell.control: dwell for dwell in problem.stated.dwells}, {}
     for control in (one for one in relaxed.problem.controls if one.finite):
@@ -56,20 +60,30 @@ def solve(problem: Problem, seconds: float, gap: float) -> dict[str, Any]:
             fixed[control.name] = [int(row.argmax()) for row in weights]
         rounded = [control.domain.at(stage)[place] for stage, place in enumerate(fixed[control.name])]
         values.update(zip(control.names, np.array(rounded).T, strict=True))
-    if fixed and not problem.has_finite_controls_only and taken < seconds:
-        second = Shooting()
-        cost = second.write(problem, fixed)
-        before = {
-            one.name(): values[name][stage]
-            for name, line in second.values.items()
-            for stage, one in enumerate(line)
-            if not isinstance(one, float) and one.is_symbolic()
-        }
-        point, value, more = _local(second, cost, seconds - taken, [before[one[0].name()] for one in second.columns])
-        values, taken = second.at(point, second.values), taken + more
-    if not all(np.isfinite(line).all() for line in values.values()):
-        return answer("failed", None, None, 1)
-    return answer("no proof", value, None, problem.sign) | {
-        "seconds": {"total": taken},
-        "plan": plan_of(problem, values),
+    if not fixed or problem.has_finite_controls_only or seconds <= 0:
+        return values, 0.0
+    second = Shooting()
+    cost = second.write(problem, fixed)
+    before = {
+        one.name(): values[name][stage]
+        for name, line in second.values.items()
+        for stage, one in enumerate(line)
+        if not isinstance(one, float) and one.is_symbolic()
     }
+    point, taken = _local(second, cost, seconds)([before[one[0].name()] for one in second.columns])
+    return second.at(point, second.values), taken
+
+
+def solve(problem: Problem, seconds: float, gap: float) -> dict[str, Any]:
+    """Each start gives a plan, with the seconds used by then."""
+    relaxed, plans, taken = Shooting(), [], 0.0
+    run = _local(relaxed, relaxed.write(problem), seconds)
+    for start in relaxed.starts(problem):
+        point, first = run(start)
+        values, second = _rounded(problem, relaxed, point, seconds - taken - first)
+        taken += first + second
+        if all(np.isfinite(line).all() for line in values.values()) and (taken <= seconds or not plans):
+            plans.append((taken, plan_of(problem, values)))
+        if taken >= seconds:
+            break
+    return answer("no proof" if plans else "failed", None, None, 1) | {"seconds": {"total": taken}, "plans": plans}

@@ -8,12 +8,13 @@ import math
 import operator
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyscipopt as scip
 
-from benchmarks.peers.common import NotApplicable, answer, plan_of
+from benchmarks.peers.common import NotApplicable, answer, is_smooth, plan_of
 from benchmarks.peers.mixed_integer import MixedInteger
 from benchmarks.peers.stagewise import Sheet
 from momentsdp.arithmetic.floats import FLOATS
@@ -154,11 +155,9 @@ def _tabled(values: Any, picks: list[Any]) -> Any:
 
 def solve(problem: Problem, seconds: float, gap: float) -> dict[str, Any]:
     sheet, linear = ScipSheet(), None
-    try:
-        linear = MixedInteger(problem)
-        columns, cost = linear.write(sheet, scip.quicksum)
-    except NotApplicable:
-        cost = sheet.write(problem)
+    with suppress(NotApplicable):
+        linear = None if is_smooth(problem) else MixedInteger(problem)
+    columns, cost = linear.write(sheet, scip.quicksum) if linear else ([], sheet.write(problem))
     model = sheet.model
     model.setObjective(cost + scip.Expr())
     model.setParams({"limits/time": seconds, "limits/gap": gap})

@@ -5,7 +5,7 @@ their combinations, of its value there times that combination's weight.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -17,8 +17,11 @@ from benchmarks.peers.stagewise import Sheet, middle
 from momentsdp.arithmetic.casadi_rules import casadi_rules
 from momentsdp.arithmetic.nodes import Node
 from momentsdp.arithmetic.program import program_of
+from momentsdp.stages.problem import Problem
 
 MOST_COMBINATIONS = 16
+RANDOM_STARTS = 10
+NUDGE = 0.01
 
 
 class Shooting(Sheet):
@@ -68,6 +71,17 @@ class Shooting(Sheet):
         settings |= {"discrete": integer} if plugin == "bonmin" else {}
         arguments = {"x0": start, "lbx": low, "ubx": high, "lbg": 0, "ubg": [high for _, high in self.rows]}
         return casadi.nlpsol("peer", plugin, program, settings), arguments
+
+    def starts(self, problem: Problem) -> Iterator[np.ndarray]:
+        """The first guess. A static problem is often stationary there, so it is nudged, and random points follow."""
+        _, low, high, _, guess = zip(*self.columns, strict=True)
+        if problem.horizon > 1:
+            yield np.array(guess)
+            return
+        random, width = np.random.default_rng(0), np.subtract(high, low)
+        reach = np.where(np.isfinite(width), width / 2, 1.0)
+        for share in (NUDGE, *[1.0] * RANDOM_STARTS):
+            yield np.clip(guess + share * reach * random.uniform(-1, 1, len(guess)), low, high)
 
     def at(self, point: Any, lines: Mapping[Any, list[Any]]) -> dict[Any, np.ndarray]:
         stacked = casadi.SX(casadi.vertcat(*(one for line in lines.values() for one in line)))

@@ -7,6 +7,7 @@ import pytest
 import momentsdp as ms
 from benchmarks.collection import CONTROL, entries, seconds_to_near, seconds_to_proof
 from benchmarks.harness import Harness
+from benchmarks.race_report import compact_tables
 from benchmarks.solving import history_of, targets
 from benchmarks.targets import wrong_answers
 from momentsdp.api.check import read_decisions
@@ -93,3 +94,12 @@ def test_scip_is_given_the_same_costs(name):
 
 def test_scip_is_given_the_dwell_times():
     assert scip_held_to("unstable-cubic", [1, 1, 0]).getStatus() == "infeasible"
+
+
+def test_the_report_says_where_a_peer_beats_us():
+    ours = record(suite="sparse", case="opf-3", group="sparse", proof="milp")
+    quick = ours | {"suite": "peers", "tool": "SCIP", "proof": None, "history": [], "seconds": {"total": 1.0}}
+    refused = quick | {"tool": "Bonmin", "violations": [{}], "seconds": {"total": 0.1}}
+    report = "".join(compact_tables([ours, quick, refused]))
+    assert "| `opf-3` | 1.5 / 3.6 (`milp`) | 1 / 1 | refused |" in report
+    assert report.endswith("| --- |\n| `opf-3` | to a proof, s | 3.6 | SCIP | 1 |\n")
