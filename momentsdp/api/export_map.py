@@ -44,9 +44,11 @@ def map_path(path: PathLike) -> Path:
 
 def fingerprint(program: ConicProgram) -> list[float]:
     """Sizes and weighted sums: unlike a hash, they survive another machine's rounding and line ends."""
+    weights = np.tile(np.arange(1.0, 8), 1024)
 
     def checksum(values: Floats) -> float:
-        return float(f"{((np.abs(values) + values / 2) * (1 + np.arange(len(values)) % 7)).sum():.12g}")
+        pieces = (values[start : start + len(weights)] for start in range(0, len(values), len(weights)))
+        return float(f"{sum((np.abs(piece) + piece / 2) @ weights[: len(piece)] for piece in pieces):.12g}")
 
     row_sums = program.matrix @ (1.0 + np.arange(program.variables) % 5)
     return [program.variables, len(program.offset), *map(checksum, (program.cost, program.offset, row_sums))]

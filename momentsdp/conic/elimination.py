@@ -61,8 +61,9 @@ def eliminate(matrix: sparse.csr_array, offset: Floats, usage: Ints, substitute:
     pivots, solved, contradictory = [labels[:0]], [labels[:0]], [labels[:0]]
     entries = matrix.tocoo()
     first_row, last_row = np.full(variables, len(labels)), np.zeros(variables, int)
-    np.minimum.at(first_row, entries.col, entries.row)
-    np.maximum.at(last_row, entries.col, entries.row)
+    entry_rows = entries.row.astype(int)  # `at` is twenty times slower if it has to cast
+    np.minimum.at(first_row, entries.col, entry_rows)
+    np.maximum.at(last_row, entries.col, entry_rows)
     window = 1
     while len(labels) and rows.nnz <= allowance:
         coefficients = rows[:, :variables]

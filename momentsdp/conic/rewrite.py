@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from momentsdp.arrays import Floats, Ints
-from momentsdp.conic.elimination import CONSISTENCY, eliminate, without_noise
+from momentsdp.conic.elimination import CANCELLATION, CONSISTENCY, eliminate, without_noise
 from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.solution import ConicSolution
 
 FARTHEST_SHIFT = 20
+LEAST_PIECE = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +95,18 @@ def _without_constant(program: ConicProgram) -> Rewrite:
     """
     if program.constant == 0:
         return Rewrite(program)
-    dearest = int(np.abs(program.cost).argmax())
-    if abs(program.constant) <= FARTHEST_SHIFT * abs(program.cost[dearest]):
-        origin = np.zeros(program.variables)
+    if _can_shift(program):
+        origin, dearest = np.zeros(program.variables), int(np.abs(program.cost).argmax())
         origin[dearest] = -program.constant / program.cost[dearest]
         shifted = replace(program, constant=0.0, offset=program.offset + program.matrix @ origin)
         basis, rows = (sparse.eye_array(size, format="csr") for size in (program.variables, program.linear_rows))
         return Rewrite(shifted, (Step(program, basis, origin, rows, np.zeros(0, int)),))
     sign = float(np.sign(program.constant))
     return _with_bounded_variable(replace(program, constant=0.0), program.constant, sign, before=program)
+
+
+def _can_shift(program: ConicProgram) -> bool:
+    return bool(abs(program.constant) <= FARTHEST_SHIFT * np.abs(program.cost).max())
 
 
 def _selection(chosen: Ints, size: int, signs: Floats | None = None) -> sparse.csr_array:
@@ -130,11 +134,20 @@ def _with_rows(program: ConicProgram, linear: sparse.sparray, offset: Floats, eq
     )
 
 
+def _usage(program: ConicProgram, first_row: int) -> Ints:
+    """Each variable's entries from this row on. In pieces, since `bincount` makes a wider copy of what it counts."""
+    columns, usage = program.matrix.indices[program.matrix.indptr[first_row] :], np.zeros(program.variables, int)
+    piece = max(program.variables, LEAST_PIECE)
+    for start in range(0, len(columns), piece):
+        usage += np.bincount(columns[start : start + piece], minlength=len(usage))
+    return usage
+
+
 def _settle_equalities(program: ConicProgram, substitute: bool) -> Rewrite:
     count, linear, variables = program.equalities, program.linear_rows, program.variables
     if count == 0:
         return Rewrite(program)
-    usage = np.bincount(program.matrix.indices[program.matrix.indptr[count] :], minlength=variables)
+    usage = _usage(program, count)
     found = eliminate(program.matrix[:count], program.offset[:count], usage, substitute)
     independent = np.sort(np.concatenate([found.solved, found.stubborn]))
     if not substitute and len(independent) == count:
@@ -156,15 +169,41 @@ def _settle_equalities(program: ConicProgram, substitute: bool) -> Rewrite:
     origin = whole[:, [variables]].toarray().ravel()
     moved = offset + head @ origin
     moved[np.abs(moved) <= CONSISTENCY * 1e-3 * (np.abs(offset) + abs(head) @ np.abs(origin))] = 0
-    substituted = replace(
-        program,
-        cost=without_noise(sparse.csr_array(program.cost[None, :]), basis).toarray().ravel(),
-        constant=program.objective(origin),
-        matrix=program.matrix @ basis,
-        offset=program.offset + program.matrix @ origin,
-    )
-    result = _with_rows(substituted, without_noise(head, basis), moved, 0)
-    return Rewrite(result, (Step(program, basis, origin, rows, found.solved),))
+    cost = basis.T @ program.cost
+    cost[np.abs(cost) <= CANCELLATION * (abs(basis).T @ np.abs(program.cost))] = 0
+    no_blocks, constant = program.blocks[:0], program.objective(origin)
+    small = ConicProgram(cost, constant, without_noise(head, basis), moved, 0, len(moved), no_blocks, program.maximize)
+    rewrite = Rewrite(small, (Step(program, basis, origin, rows, found.solved),))
+    if cost.any() and not _can_shift(small):  # a row that is added later would copy all the blocks again
+        rewrite = rewrite.then(_without_constant(small))
+    return replace(rewrite, program=_with_blocks(rewrite.program, program, basis, origin, usage))
+
+
+def _with_blocks(
+    linear: ConicProgram, source: ConicProgram, basis: sparse.csr_array, origin: Floats, usage: Ints
+) -> ConicProgram:
+    """Append the blocks of `source` at x = basis @ new x + origin, in pieces so that they are in memory only once."""
+    head, whole, row = linear.matrix, source.matrix, linear.linear_rows
+    most_entries = head.nnz + int(usage @ np.diff(basis.indptr))
+    height = row + len(source.offset) - source.linear_rows
+    index_type = np.int32 if max(most_entries, height) < 2**31 else np.int64
+    data, indices = np.empty(most_entries), np.empty(most_entries, index_type)
+    pointers, offset = np.empty(height + 1, index_type), np.empty(height)
+    data[: head.nnz], indices[: head.nnz], pointers[: row + 1] = head.data, head.indices, head.indptr
+    offset[:row] = linear.offset
+    piece = max(source.variables // 2, LEAST_PIECE)  # each product first clears a table as long as x
+    for top in range(source.linear_rows, len(source.offset), piece):
+        ends = whole.indptr[top : top + piece + 1]
+        entries, count = slice(ends[0], ends[-1]), len(ends) - 1
+        part = sparse.csr_array((whole.data[entries], whole.indices[entries], ends - ends[0]), (count, len(origin)))
+        product = part @ basis
+        filled = slice(pointers[row], pointers[row] + product.nnz)
+        data[filled], indices[filled] = product.data, product.indices
+        pointers[row : row + count + 1] = product.indptr + pointers[row]
+        offset[row : row + count] = source.offset[top : top + count] + part @ origin
+        row += count
+    matrix = sparse.csr_array((data[: pointers[-1]], indices[: pointers[-1]], pointers), (height, linear.variables))
+    return replace(linear, matrix=matrix, offset=offset, blocks=source.blocks)
 
 
 def _drop_idle_parts(program: ConicProgram) -> Rewrite:

@@ -76,7 +76,7 @@ def write(stream: BinaryIO, program: ConicProgram, comments: Sequence[str]) -> N
     if len(rows := np.flatnonzero(program.offset[:linear])):
         section("BCOORD", len(rows))
         write_entries([rows], program.offset[rows])
-    block, j, i = lines.block_coordinates(program)  # the lower triangle: MOSEK wants i >= j
+    block, j, i = lines.block_coordinates(program.blocks)  # the lower triangle: MOSEK wants i >= j
     if pointers[total] > pointers[linear]:
         section("HCOORD", pointers[total] - pointers[linear])
         for rows, columns, values in lines.entry_chunks(program.matrix, linear, total):

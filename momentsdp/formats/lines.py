@@ -6,8 +6,8 @@ from typing import BinaryIO
 import numpy as np
 from scipy import sparse
 
-from momentsdp.arrays import Floats, Ints
-from momentsdp.conic.program import ConicProgram, triangle_indices
+from momentsdp.arrays import Floats, Ints, starts_of
+from momentsdp.conic.program import triangle_indices, triangle_size
 from momentsdp.textio.text import printable
 
 # Small enough for a chunk's text to stay in the processor's cache.
@@ -51,12 +51,26 @@ class FloatTokens:
         return self._texts.take(positions)
 
 
+def unpadded(tokens: Ints, largest: int) -> Ints:
+    """Cells of `integer_tokens` as narrow as the largest number among them allows."""
+    width = len(str(largest)) + 1
+    return tokens[:, None].view(np.uint8)[:, -width:].view(f"V{width}")[:, 0]
+
+
+def constant_token(text: str) -> Ints:
+    return np.frombuffer(text.encode(), f"V{len(text)}")
+
+
 def write_tokens(stream: BinaryIO, columns: Sequence[Ints]) -> None:
-    """One line per position; a column of length 1 stands on every line."""
-    lines = np.empty(len(columns[-1]), [("", column.dtype) for column in columns])
-    for name, column in zip(lines.dtype.names or (), columns, strict=True):
-        lines[name] = column
-    stream.write(lines.tobytes().translate(None, b"\0"))
+    """The columns side by side; one of length 1 stands at every position. Most of the time goes on removing padding."""
+    count, start = max(map(len, columns)), 0
+    first_line = bytearray().join(column[:1].tobytes() for column in columns)
+    text = first_line * count
+    for column in columns:
+        if len(column) > 1:
+            np.ndarray(count, column.dtype, text, start, (len(first_line),))[:] = column
+        start += column.itemsize
+    stream.write(text.translate(None, b"\0") if 0 in text else text)
 
 
 def write_row(stream: BinaryIO, values: Floats) -> None:
@@ -90,9 +104,10 @@ def entry_chunks(matrix: sparse.csr_array, first: int, last: int) -> Iterator[tu
             yield rows, matrix.indices[part], matrix.data[part]
 
 
-def block_coordinates(program: ConicProgram) -> tuple[Ints, Ints, Ints]:
-    """Block, i and j (from 0, i <= j) for each row of the blocks."""
-    block = np.repeat(np.arange(len(program.blocks), dtype=np.int32), np.diff(program.block_starts))
-    position = np.arange(program.linear_rows, program.block_starts[-1]) - program.block_starts[block]
-    i, j = triangle_indices(int(program.blocks.max(initial=0)))
+def block_coordinates(sizes: Ints) -> tuple[Ints, Ints, Ints]:
+    """Block, i and j (from 0, i <= j) for each row of blocks of these sizes."""
+    heights = triangle_size(sizes)
+    block = np.repeat(np.arange(len(sizes), dtype=np.int32), heights)
+    position = np.arange(len(block)) - starts_of(heights)[block]
+    i, j = triangle_indices(int(sizes.max(initial=0)))
     return block, i.astype(np.int32)[position], j.astype(np.int32)[position]

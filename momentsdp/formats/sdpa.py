@@ -14,6 +14,7 @@ from momentsdp.conic.program import ConicProgram
 from momentsdp.errors import quote
 from momentsdp.formats import lines
 from momentsdp.formats.reader import FILLER, NUMBER, Entries, LineReader
+from momentsdp.formats.sdpa_entries import SdpaEntries
 from momentsdp.formats.stated import DUAL_COMMENT, StatedProgram
 
 SENSE_COMMENTS = {
@@ -39,23 +40,10 @@ def write(stream: BinaryIO, program: ConicProgram, comments: Sequence[str]) -> N
     stream.write(f"{program.variables}\n{len(sizes)}\n{' '.join(map(str, sizes.tolist()))}\n".encode())
     lines.write_row(stream, program.cost)
 
-    linear = program.inequalities
-    tokens = lines.integer_tokens(max(program.variables, len(sizes), linear, int(sizes.max())) + 1)[1:]
-    zero, floats = lines.integer_tokens(1), lines.FloatTokens("\n")
-    small_tokens = lines.integer_tokens(int(sizes.max(initial=0)) + 1)[1:]
-    along, still = np.arange(linear), np.zeros(linear, int)
-    diagonal = (still, along, along) if linear > 2 else (along, still, still)
-    sections = [
-        (linear, len(program.offset), lines.block_coordinates(program), small_tokens),
-        (0, linear, (len(program.blocks) + diagonal[0], *diagonal[1:]), tokens),
-    ]
-    for first, last, (block, i, j), index_tokens in sections:
-        constants = sparse.csr_array(-program.offset[first:last, None])
-        for matrix, top in ((constants, 0), (program.matrix, first)):
-            for rows, columns, values in lines.entry_chunks(matrix, top, top + last - first):
-                number = zero if matrix is constants else tokens.take(columns)
-                place = tokens.take(block[rows]), index_tokens.take(i[rows]), index_tokens.take(j[rows])
-                lines.write_tokens(stream, [number, *place, floats(values)])
+    largest = max(program.variables, len(sizes), program.inequalities, int(sizes.max()))
+    entries = SdpaEntries(stream, program, largest)
+    entries.write_blocks()
+    entries.write_inequalities(in_one_block=program.inequalities > 2)
 
 
 class _Reader(LineReader):

@@ -221,3 +221,23 @@ def test_elimination_keeps_the_optimum_and_the_way_back(limit, seed):
     accuracy = measure(program, lifted.x, lifted.dual)
     assert max(accuracy.error, accuracy.infeasibility) < 1e-8
     assert accuracy.value == pytest.approx(rewrite.program.objective(solution.x))
+
+
+@pytest.mark.parametrize("odd_one", [None, "value", "place"])
+def test_a_long_run_of_like_blocks_is_written_entry_for_entry(odd_one, folder, monkeypatch):
+    monkeypatch.setattr("momentsdp.formats.sdpa_entries.RUN_ENTRIES", 1000)
+    blocks = [[(0, 0, 3 * k, 1.0), (0, 1, 3 * k + 1, -0.1), (1, 1, 3 * k + 2, 1 / 3)] for k in range(1200)]
+    if odd_one:
+        blocks[500][1] = (0, 1, 1501, 7.0) if odd_one == "value" else (0, 0, 1501, -0.1)
+    entries = [(k, *entry) for k, block in enumerate(blocks) for entry in block]
+    block, i, j, variable, value = map(np.array, zip(*entries, strict=True))
+    matrix = sparse.csr_array((value, (3 * block + i + j, variable)))
+    write_program("a.dat-s", ConicProgram(np.ones(3600), 0.0, matrix, np.zeros(3600), 0, 0, np.full(1200, 2)))
+    expected = [f"{variable + 1} {block + 1} {i + 1} {j + 1} {value}" for block, i, j, variable, value in entries]
+    assert (folder / "a.dat-s").read_text().splitlines()[5:] == expected
+
+
+def test_equalities_substituted_in_pieces_keep_the_optimum(folder, monkeypatch):
+    monkeypatch.setattr("momentsdp.conic.rewrite.LEAST_PIECE", 1)
+    ms.relax(ms.load("inventory-24")).write("a.dat-s")
+    assert optimum("a.dat-s") == pytest.approx(363, rel=1e-6)
