@@ -1,5 +1,6 @@
 """The commands."""
 
+import gc
 import io
 import sys
 import threading
@@ -23,6 +24,8 @@ from momentsdp.options import Options
 from momentsdp.reports.tables import size_summary
 from momentsdp.textio.atomic import require_writable
 from momentsdp.textio.scratch import remove_all_scratch
+
+FULL_COLLECTION_EVERY = 50
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -228,6 +231,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Greek name must not crash an ASCII console
             stream.reconfigure(errors="backslashreplace")
+    # Imports make a hundred thousand lasting objects, which each full collection would walk again.
+    gc.set_threshold(*gc.get_threshold()[:2], FULL_COLLECTION_EVERY)
     watchdog = Watchdog()
     watchdog.start()
     status = _run(None, watchdog)
@@ -236,4 +241,5 @@ def main() -> None:
     # Python cannot shut down cleanly under a native call that has not heeded the interrupt.
     if any(thread.name == CALLING_THREAD and thread.is_alive() for thread in threading.enumerate()):
         watchdog.end_now(status)
+    gc.freeze()  # spares the collections at shutdown
     sys.exit(watchdog.exit_status(status))

@@ -19,7 +19,6 @@ from momentsdp.stages.envelope import NoPlan, find_envelope, reach_of
 from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Box, Problem
 from momentsdp.status import Status
-from momentsdp.strategy.first_plan import first_plan
 from momentsdp.strategy.sparsity import instead_of, recertified, sparse_relaxation, takes_over
 
 if TYPE_CHECKING:
@@ -98,6 +97,7 @@ def choose_relaxation(
 
 def _first_ceiling(problem: Problem, clock: Clock) -> float | None:
     from momentsdp.relaxations.orders import is_polynomial
+    from momentsdp.strategy.first_plan import first_plan
 
     plan = first_plan(problem, clock)
     if plan is None or not math.isfinite(plan.cost):

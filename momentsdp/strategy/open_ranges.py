@@ -14,7 +14,6 @@ from momentsdp.resources import Clock
 from momentsdp.stages.envelope import NoPlan, find_envelope
 from momentsdp.stages.problem import Box, Problem
 from momentsdp.stages.replay import clipped, replay
-from momentsdp.strategy.first_plan import first_plan
 
 # A state that stays whole by itself is left on its interval if its set would be larger than this.
 LARGEST_STATE_SET = 1000
@@ -84,6 +83,7 @@ def _sets(variable: Variable, low: float, high: float) -> FiniteSets:
 
 def _ceiling(problem: Problem, clock: Clock) -> float | None:
     """The cost of a plan of the model without its whole numbers, rounded one way or another."""
+    from momentsdp.strategy.first_plan import first_plan
 
     def loosened(one: Any) -> Any:
         return replace(one, domain=replace(one.domain, integer=False)) if _is_open(one) else one
