@@ -19,9 +19,9 @@ def problem_of(document):
     return Problem(statement_of(source_of(model_from(document))))
 
 
-def run_alone(document, seconds=20, **options):
+def run_alone(document, seconds=20, step=milp.STEP, **options):
     run = Run(problem_of(document), Options(time_limit=seconds, **options), Clock(seconds))
-    with mock.patch.object(driver, "STEPS", (milp.STEP,)):
+    with mock.patch.object(driver, "STEPS", (step,)):
         driver.drive(run)
     return run
 

@@ -1,0 +1,1 @@
+"""Linear systems with finite inputs and quadratic costs, as one quadratic form in the choices."""
