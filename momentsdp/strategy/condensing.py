@@ -27,8 +27,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Tuning:
-    # The sweeps settle small models before this many seconds.
-    delay: float = 0.5
+    # The other steps have so many seconds each to settle a small model; the sweeps, where they apply, have more.
+    delay: float = 0.05
+    sweeps_first: float = 0.5
     # The rows of the SDP, and the spins that its triangles may use. Each iteration takes their cubes.
     most_rows: int = 800
     most_spins: int = 1200
@@ -42,9 +43,9 @@ class Tuning:
     # So many plans of a search are replayed; more once it is complete, as the rest hold the bound down.
     replays: int = 2
     last_replays: int = 200
-    # Its share of the time; and once it has stalled under the bound of another step.
-    share: float = 8.0
-    share_behind: float = 1.0
+    # Its share of the time, until it stalls under another step's bound. With a continuous start no sweep applies.
+    share: float = 40.0
+    share_beside_sweeps: float = 8.0
 
 
 TUNING = Tuning()
@@ -74,7 +75,7 @@ def _rows(problem: Problem) -> int:
 def _work(run: Run) -> Work:
     if run.options.names_a_relaxation or not (rows := _rows(run.problem)):
         return
-    yield TUNING.seconds_per_entry * rows**2
+    yield TUNING.seconds_per_entry * rows**2 + TUNING.sweeps_first * _share(run) * run.problem.has_finite_controls_only
     from momentsdp.linear.condensed.certificate import certify
     from momentsdp.linear.condensed.decoding import Decoder
     from momentsdp.linear.condensed.elimination import condense
@@ -171,4 +172,10 @@ class _Search:
         return math.inf if any(one.amount > 0 for one in breaches) else -math.inf
 
 
-STEP = Step("condensed", _work, lambda run: TUNING.share_behind if run in _BEHIND else TUNING.share, TUNING.delay)
+def _share(run: Run) -> float:
+    if run in _BEHIND:
+        return 1.0
+    return TUNING.share_beside_sweeps if run.problem.has_finite_controls_only else TUNING.share
+
+
+STEP = Step("condensed", _work, _share, TUNING.delay)
