@@ -41,7 +41,18 @@ class Elimination:
 def without_noise(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
     """The product, less the entries that are only the rounding left when terms cancel."""
     product = left @ right
-    return sparse.csr_array(product.multiply(abs(product) > CANCELLATION * (abs(left) @ abs(right))))
+    return sparse.csr_array(product.multiply(abs(product) > CANCELLATION * (_sizes(left) @ _sizes(right))))
+
+
+def _sizes(matrix: sparse.csr_array) -> sparse.csr_array:
+    """`abs`, which would first sort each row."""
+    return sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _with_rows_replaced(matrix: sparse.csr_array, chosen: Ints, rows: sparse.csr_array) -> sparse.csr_array:
+    places = np.arange(matrix.shape[0])
+    places[chosen] = matrix.shape[0] + np.arange(len(chosen))
+    return sparse.vstack([matrix, rows], format="csr")[places]
 
 
 def eliminate(matrix: sparse.csr_array, offset: Floats, usage: Ints, substitute: bool = True) -> Elimination:
@@ -84,20 +95,27 @@ def eliminate(matrix: sparse.csr_array, offset: Floats, usage: Ints, substitute:
         pivots.append(pivot_columns)
         solved.append(labels[pivot_rows])
         done[pivot_rows] = True
-        rows, labels = without_noise(rows[~done], steps[-1]), labels[~done]
+        rows, labels = rows[~done], labels[~done]
+        # A round may have few pivots, so only the rows that hold one are worked on.
+        touched = np.flatnonzero(_sizes(rows) @ np.bincount(pivot_columns, minlength=variables + 1))
+        rows = _with_rows_replaced(rows, touched, without_noise(rows[touched], steps[-1]))
     whole, kept, most_entries = None, len(steps), RESULT_FACTOR * size + FILL_ALLOWANCE
-    while substitute and (whole := _composed(steps[:kept], usage, most_entries)) is None:
+    while substitute and (whole := _composed(steps[:kept], pivots[1:], usage, most_entries)) is None:
         kept, most_entries = kept // 2, min(most_entries, size + FILL_ALLOWANCE // 2)
     stubborn = np.concatenate([*solved[kept + 1 :], labels])
     pivots, solved = pivots[: kept + 1], solved[: kept + 1]
     return Elimination(whole, np.concatenate(pivots), np.concatenate(solved), np.concatenate(contradictory), stubborn)
 
 
-def _composed(steps: list[sparse.csr_array], usage: Ints, most_entries: int) -> sparse.csr_array | None:
+def _composed(
+    steps: list[sparse.csr_array], pivots: list[Ints], usage: Ints, most_entries: int
+) -> sparse.csr_array | None:
     """The steps as one, unless it would fill the program: sparse steps can have a dense product."""
     whole = steps[-1] if steps else sparse.eye_array(len(usage) + 1, format="csr")
-    for step in reversed(steps[:-1]):
-        whole = without_noise(step, whole)
+    for step, chosen in reversed(list(zip(steps[:-1], pivots, strict=False))):
+        rows = step[chosen]
+        used = np.unique(rows.indices)
+        whole = _with_rows_replaced(whole, chosen, without_noise(rows[:, used], whole[used]))
         if np.diff(whole.indptr)[:-1] @ usage > most_entries:
             return None
     return whole
@@ -110,18 +128,22 @@ def _row_maxima(matrix: sparse.csr_array) -> Floats:
     return maxima
 
 
+def _least_in_row(values: Floats, rows: Ints) -> Flags:
+    """`rows` is sorted."""
+    starts = np.flatnonzero(np.diff(rows, prepend=-1))
+    return values == np.minimum.reduceat(values, starts).repeat(np.diff(starts, append=len(rows)))
+
+
 def _choose_pivots(matrix: sparse.csr_array, largest: Floats, private: Flags, usage: Ints) -> tuple[Ints, Ints]:
     """Pivots that can be used at once: none occurs in the row of another."""
-    entries = matrix.tocoo()
-    rows, columns = entries.row, entries.col
+    places = np.flatnonzero(private.take(matrix.indices))
+    rows, columns = np.searchsorted(matrix.indptr, places, "right") - 1, matrix.indices[places]
     occurrences = np.bincount(columns, minlength=matrix.shape[1])
-    share = np.abs(entries.data) / largest[rows]
-    alone = occurrences[columns] == 1
-    allowed = private[columns] & (share >= np.where(alone, LONE_PIVOT_SHARE, PIVOT_SHARE))
-    rows, columns, share = rows[allowed], columns[allowed], share[allowed]
-
-    order = np.lexsort((usage[columns], -np.round(share, 9), occurrences[columns] > 1, rows))
-    best = order[np.diff(rows[order], prepend=-1) != 0]
+    share = np.abs(matrix.data[places]) / largest[rows]
+    allowed = share >= np.where(occurrences[columns] == 1, LONE_PIVOT_SHARE, PIVOT_SHARE)
+    best = np.flatnonzero(allowed)
+    for key in (occurrences[columns] > 1, -np.round(share, 9), usage[columns], -columns):
+        best = best[_least_in_row(key[best], rows[best])]
     rows, columns, share = rows[best], columns[best], share[best]
     # Scattered priorities keep a long chain of conflicts from yielding one pivot per round.
     scatter = (rows.astype(np.int64) * 2654435761) % 2**32
@@ -138,7 +160,5 @@ def _substitution(pivot_rows: sparse.csr_array, pivot_columns: Ints) -> sparse.c
     pivot_values = np.empty(len(pivot_columns))
     pivot_values[entries.row[is_pivot]] = entries.data[is_pivot]
     rows, columns = entries.row[~is_pivot], entries.col[~is_pivot]
-    untouched = np.delete(np.arange(size), pivot_columns)
-    values = np.concatenate([-entries.data[~is_pivot] / pivot_values[rows], np.ones(len(untouched))])
-    where = np.concatenate([pivot_columns[rows], untouched]), np.concatenate([columns, untouched])
-    return sparse.csr_array((values, (where[0].astype(np.int32), where[1].astype(np.int32))), shape=(size, size))
+    solved = sparse.csr_array((-entries.data[~is_pivot] / pivot_values[rows], (rows, columns)), pivot_rows.shape)
+    return _with_rows_replaced(sparse.eye_array(size, format="csr"), pivot_columns, solved)

@@ -66,7 +66,9 @@ def listed_domain(declaration: Declaration, stages: int, scope: Scope) -> Finite
     sets = [np.array(members, float) + 0.0 for members in positions]
     if "angle" in declaration.flags:
         sets = [distinct_angles(members[:, 0], written)[:, None] for members in sets]
-    return FiniteSets([_sorted_set(members) for members in sets], np.resize(np.array(index, np.intp), stages), written)
+    return FiniteSets(
+        [_sorted_set(members) for members in sets], np.tile(np.array(index, np.intp), stages // len(index)), written
+    )
 
 
 def _sorted_set(members: Floats) -> Floats:

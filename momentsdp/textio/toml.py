@@ -22,7 +22,10 @@ STRING_OR_COMMENT = (
 CURLY_STRING = r"[“„”](?P<double>[^“”\n]*+)[“”]|‘(?P<single>[^‘’\n]*+)’"
 PIECES = re.compile(rf"{STRING_OR_COMMENT}|{CURLY_STRING}|(?P<word>[\w\u0300-\u036f]++)|(?P<other>[^\x00-\x7f])", re.S)
 NUMBER_LISTS = re.compile(rf"{STRING_OR_COMMENT}|(?P<numbers>\[[-+0-9.eE, \t\n]{{1000,}}+)\]", re.S)
-STRUCTURE = re.compile(rf"{STRING_OR_COMMENT}|(?P<mark>[\[\]{{}}=])|(?P<dots>(?:\.[^.,=\[\]\n#]*+){{{DEEPEST}}})", re.S)
+# A run of digits is matched only to get past it in one step.
+STRUCTURE = re.compile(
+    rf"[0-9, ]{{64,}}+|{STRING_OR_COMMENT}|(?P<mark>[\[\]{{}}=])|(?P<dots>(?:\.[^.,=\[\]\n#]*+){{{DEEPEST}}})", re.S
+)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
