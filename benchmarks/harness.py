@@ -71,10 +71,15 @@ class Harness:
         arguments: list[Any],
         known: float | None = None,
         repeats: int = 1,
+        output: Path | None = None,
         **extra: Any,
     ) -> Record:
-        """`arguments` follow `python`. Of several repeats, the fastest counts."""
-        runs = [run_python(arguments, extra.get("limit", self.limit))[0] for _ in range(repeats)]
+        """`arguments` follow `python`. Of several repeats, the fastest counts. None has an old `output` to delete."""
+        runs = []
+        for _ in range(repeats):
+            if output:
+                output.unlink(missing_ok=True)
+            runs.append(run_python(arguments, extra.get("limit", self.limit))[0])
         return self.keep(suite, case, tool, min(runs, key=lambda run: run["wall"]) | extra, known)
 
     def keep(self, suite: str, case: str, tool: str, found: Record, known: float | None = None) -> Record:

@@ -113,7 +113,7 @@ def scale(harness: Harness, scope: Scope, folder: Path) -> None:
     def measure(horizon: int, tool: str, before: list[str], *after: object, repeats: int = 1) -> None:
         arguments = [*before, repeated_inventory(folder, horizon), *after]
         harness.measure(
-            "scale", f"{horizon:,} stages", tool, arguments, inventory_optimum(horizon), repeats, stages=horizon
+            "scale", f"{horizon:,} stages", tool, arguments, inventory_optimum(horizon), repeats, target, stages=horizon
         )
 
     for horizon in scope.horizons:
