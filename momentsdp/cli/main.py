@@ -18,6 +18,7 @@ from momentsdp.cli import options as shared
 from momentsdp.cli import terminal
 from momentsdp.cli.answers import Destination, answer_bound, answer_solve
 from momentsdp.cli.batch import batch
+from momentsdp.cli.imports import defer_unused_numpy
 from momentsdp.cli.watchdog import Watchdog
 from momentsdp.examples import example_names, example_path
 from momentsdp.options import Options
@@ -135,6 +136,7 @@ def export(model: str, output: str, settings: tuple[str, ...], as_json: bool, **
 
     CSDP, SDPA and DSDP read .dat-s. MOSEK does not: give it .cbf. SeDuMi reads .mat.
     """
+    defer_unused_numpy()
     from momentsdp.api.export_map import map_path
     from momentsdp.formats.files import format_of
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from momentsdp.arrays import Flags, Floats, Ints
+from momentsdp.arrays import Flags, Floats, Ints, starts_of
 
 # The smallest pivot, as a share of its row. One that occurs in no other row cannot amplify anything there.
 PIVOT_SHARE = 0.01
@@ -154,6 +154,7 @@ def _choose_pivots(matrix: sparse.csr_array, largest: Floats, private: Flags, us
 
 
 def _substitution(pivot_rows: sparse.csr_array, pivot_columns: Ints) -> sparse.csr_array:
+    """The identity, except that each pivot's row gives it from the other variables."""
     size = pivot_rows.shape[1]
     entries = pivot_rows.tocoo()
     is_pivot = entries.col == pivot_columns[entries.row]
@@ -161,4 +162,10 @@ def _substitution(pivot_rows: sparse.csr_array, pivot_columns: Ints) -> sparse.c
     pivot_values[entries.row[is_pivot]] = entries.data[is_pivot]
     rows, columns = entries.row[~is_pivot], entries.col[~is_pivot]
     solved = sparse.csr_array((-entries.data[~is_pivot] / pivot_values[rows], (rows, columns)), pivot_rows.shape)
-    return _with_rows_replaced(sparse.eye_array(size, format="csr"), pivot_columns, solved)
+    lengths = np.ones(size, np.int32)
+    lengths[pivot_columns] = solved_lengths = np.diff(solved.indptr)
+    pointers, indices = starts_of(lengths).astype(np.int32), np.arange(size, dtype=np.int32).repeat(lengths)
+    places = (pointers[pivot_columns] - solved.indptr[:-1]).repeat(solved_lengths) + np.arange(solved.nnz)
+    values = np.ones(len(indices))
+    indices[places], values[places] = solved.indices, solved.data
+    return sparse.csr_array((values, indices, pointers), (size, size))

@@ -1,5 +1,6 @@
 """Equivalent programs that strict formats and solvers accept, and the way back from their solutions."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -179,11 +180,24 @@ def _settle_equalities(program: ConicProgram, substitute: bool) -> Rewrite:
     return replace(rewrite, program=_with_blocks(rewrite.program, program, basis, origin, usage))
 
 
+def _block_products(
+    source: ConicProgram, basis: sparse.csr_array, origin: Floats
+) -> Iterator[tuple[sparse.csr_array, Floats]]:
+    """The rows of the blocks times `basis` and times `origin`, some at a time."""
+    whole = source.matrix
+    piece = max(source.variables // 4, LEAST_PIECE)  # each product first clears a table as long as x
+    for top in range(source.linear_rows, len(source.offset), piece):
+        ends = whole.indptr[top : top + piece + 1]
+        entries, shape = slice(ends[0], ends[-1]), (len(ends) - 1, source.variables)
+        part = sparse.csr_array((whole.data[entries], whole.indices[entries], ends - ends[0]), shape)
+        yield part @ basis, part @ origin
+
+
 def _with_blocks(
     linear: ConicProgram, source: ConicProgram, basis: sparse.csr_array, origin: Floats, usage: Ints
 ) -> ConicProgram:
     """Append the blocks of `source` at x = basis @ new x + origin, in pieces so that they are in memory only once."""
-    head, whole, row = linear.matrix, source.matrix, linear.linear_rows
+    head, row = linear.matrix, linear.linear_rows
     most_entries = head.nnz + int(usage @ np.diff(basis.indptr))
     height = row + len(source.offset) - source.linear_rows
     index_type = np.int32 if max(most_entries, height) < 2**31 else np.int64
@@ -191,16 +205,12 @@ def _with_blocks(
     pointers, offset = np.empty(height + 1, index_type), np.empty(height)
     data[: head.nnz], indices[: head.nnz], pointers[: row + 1] = head.data, head.indices, head.indptr
     offset[:row] = linear.offset
-    piece = max(source.variables // 2, LEAST_PIECE)  # each product first clears a table as long as x
-    for top in range(source.linear_rows, len(source.offset), piece):
-        ends = whole.indptr[top : top + piece + 1]
-        entries, count = slice(ends[0], ends[-1]), len(ends) - 1
-        part = sparse.csr_array((whole.data[entries], whole.indices[entries], ends - ends[0]), (count, len(origin)))
-        product = part @ basis
+    for product, shift in _block_products(source, basis, origin):
+        top, count = source.linear_rows + row - linear.linear_rows, len(shift)
         filled = slice(pointers[row], pointers[row] + product.nnz)
         data[filled], indices[filled] = product.data, product.indices
         pointers[row : row + count + 1] = product.indptr + pointers[row]
-        offset[row : row + count] = source.offset[top : top + count] + part @ origin
+        np.add(source.offset[top : top + count], shift, out=offset[row : row + count])
         row += count
     matrix = sparse.csr_array((data[: pointers[-1]], indices[: pointers[-1]], pointers), (height, linear.variables))
     return replace(linear, matrix=matrix, offset=offset, blocks=source.blocks)

@@ -61,7 +61,7 @@ def constant_token(text: str) -> Ints:
     return np.frombuffer(text.encode(), f"V{len(text)}")
 
 
-def write_tokens(stream: BinaryIO, columns: Sequence[Ints]) -> None:
+def text_of(columns: Sequence[Ints]) -> bytearray:
     """The columns side by side; one of length 1 stands at every position. Most of the time goes on removing padding."""
     count, start = max(map(len, columns)), 0
     first_line = bytearray().join(column[:1].tobytes() for column in columns)
@@ -70,13 +70,13 @@ def write_tokens(stream: BinaryIO, columns: Sequence[Ints]) -> None:
         if len(column) > 1:
             np.ndarray(count, column.dtype, text, start, (len(first_line),))[:] = column
         start += column.itemsize
-    stream.write(text.translate(None, b"\0") if 0 in text else text)
+    return text.translate(None, b"\0") if 0 in text else text
 
 
 def write_row(stream: BinaryIO, values: Floats) -> None:
     numbers = FloatTokens(" ")
     for start in range(0, len(values), CHUNK):
-        write_tokens(stream, [numbers(values[start : start + CHUNK])])
+        stream.write(text_of([numbers(values[start : start + CHUNK])]))
     stream.write(b"\n")
 
 
@@ -90,7 +90,7 @@ class EntryWriter:
         for start in range(0, len(values), CHUNK):
             part = slice(start, start + CHUNK)
             columns = [self._integers.take(index[part]) for index in indices]
-            write_tokens(self._stream, [*columns, self._floats(values[part])])
+            self._stream.write(text_of([*columns, self._floats(values[part])]))
 
 
 def entry_chunks(matrix: sparse.csr_array, first: int, last: int) -> Iterator[tuple[Ints, Ints, Floats]]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from itertools import pairwise, takewhile
+from itertools import chain, pairwise, takewhile
 from typing import BinaryIO, NoReturn
 
 import numpy as np
@@ -37,13 +37,14 @@ def write(stream: BinaryIO, program: ConicProgram, comments: Sequence[str]) -> N
     """The program must be in `inequality_form`."""
     sizes = block_sizes(program)
     lines.write_comments(stream, "*", [*comments, SENSE_COMMENTS[program.maximize]])
-    stream.write(f"{program.variables}\n{len(sizes)}\n{' '.join(map(str, sizes.tolist()))}\n".encode())
+    listed = repr(sizes.tolist())[1:-1].replace(",", "")
+    stream.write(f"{program.variables}\n{len(sizes)}\n{listed}\n".encode())
     lines.write_row(stream, program.cost)
 
     largest = max(program.variables, len(sizes), program.inequalities, int(sizes.max()))
-    entries = SdpaEntries(stream, program, largest)
-    entries.write_blocks()
-    entries.write_inequalities(in_one_block=program.inequalities > 2)
+    entries = SdpaEntries(program, largest)
+    for text in chain(entries.of_blocks(), entries.of_inequalities(in_one_block=program.inequalities > 2)):
+        stream.write(text)
 
 
 class _Reader(LineReader):

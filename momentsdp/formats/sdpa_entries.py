@@ -5,13 +5,13 @@ numbers of the matrices and the blocks are filled in.
 """
 
 from collections.abc import Iterator
+from functools import cache
 from itertools import pairwise
-from typing import BinaryIO
 
 import numpy as np
 
 from momentsdp.arrays import Floats, Ints
-from momentsdp.conic.program import ConicProgram
+from momentsdp.conic.program import ConicProgram, triangle_indices
 from momentsdp.formats import lines
 
 # A pattern costs Python's time for each of its entries, which only so many repeats pay back.
@@ -20,31 +20,30 @@ RUN_ENTRIES = 1 << 16
 
 
 class SdpaEntries:
-    """Of a program in `inequality_form`. No index in the file is above `largest`."""
+    """Their text in pieces, for a program in `inequality_form`. No index in the file is above `largest`."""
 
-    def __init__(self, stream: BinaryIO, program: ConicProgram, largest: int) -> None:
-        self._stream, self._program = stream, program
+    def __init__(self, program: ConicProgram, largest: int) -> None:
+        self._program, self._triangle = program, cache(triangle_indices)
         self._from_one, self._floats = lines.integer_tokens(largest + 1)[1:], lines.FloatTokens("\n")
         self._in_block = lines.integer_tokens(int(program.blocks.max(initial=0)) + 1)[1:]
 
-    def write_blocks(self) -> None:
-        program, runs = self._program, list(self._runs())
-        starts = program.block_starts
+    def of_blocks(self) -> Iterator[bytearray]:
+        runs, starts = list(self._runs()), self._program.block_starts
         for first, last in runs:
-            self._write_constants(starts[first], starts[last], self._block_places(first, last))
+            yield from self._constants(starts[first], starts[last], self._block_places(first, last))
         for first, last in runs:
             if self._is_repeated(first, last):
-                self._write_repeated(first, last)
+                yield self._repeated(first, last)
             else:
-                self._write_coefficients(starts[first], starts[last], self._block_places(first, last))
+                yield from self._coefficients(starts[first], starts[last], self._block_places(first, last))
 
-    def write_inequalities(self, in_one_block: bool) -> None:
+    def of_inequalities(self, in_one_block: bool) -> Iterator[bytearray]:
         count = self._program.inequalities
         along, still = np.arange(count), np.zeros(count, int)
         block, diagonal = (still, along) if in_one_block else (along, still)
         places = [self._from_one.take(index) for index in (len(self._program.blocks) + block, diagonal, diagonal)]
-        self._write_constants(0, count, places)
-        self._write_coefficients(0, count, places)
+        yield from self._constants(0, count, places)
+        yield from self._coefficients(0, count, places)
 
     def _runs(self) -> Iterator[tuple[int, int]]:
         """Consecutive blocks with about `RUN_ENTRIES`."""
@@ -54,27 +53,26 @@ class SdpaEntries:
 
     def _block_places(self, first: int, last: int) -> list[Ints]:
         """The text of block, i and j for each row."""
-        sizes = self._program.blocks[first:last]
-        is_uniform = (sizes == sizes[0]).all()
-        block, i, j = lines.block_coordinates(sizes[:1] if is_uniform else sizes)
-        within = [self._in_block.take(i), self._in_block.take(j)]
-        if is_uniform:
-            return [self._from_one[first:last].repeat(len(block)), *(np.tile(one, len(sizes)) for one in within)]
-        return [self._from_one.take(first + block), *within]
+        sizes, blocks = self._program.blocks[first:last], lines.unpadded(self._from_one[first:last], last)
+        if (sizes == sizes[0]).all():
+            within = [self._in_block.take(index) for index in self._triangle(int(sizes[0]))]
+            return [blocks.repeat(len(within[0])), *(np.tile(one, len(sizes)) for one in within)]
+        block, i, j = lines.block_coordinates(sizes)
+        return [blocks.take(block), self._in_block.take(i), self._in_block.take(j)]
 
-    def _write_constants(self, top: int, bottom: int, places: list[Ints]) -> None:
+    def _constants(self, top: int, bottom: int, places: list[Ints]) -> Iterator[bytearray]:
         offset = self._program.offset[top:bottom]
         filled = np.flatnonzero(offset != 0)
         for start in range(0, len(filled), lines.CHUNK):
             rows = filled[start : start + lines.CHUNK]
-            self._write(lines.constant_token("0 "), places, rows, -offset[rows])
+            yield self._text(lines.constant_token("0 "), places, rows, -offset[rows])
 
-    def _write_coefficients(self, top: int, bottom: int, places: list[Ints]) -> None:
+    def _coefficients(self, top: int, bottom: int, places: list[Ints]) -> Iterator[bytearray]:
         for rows, columns, values in lines.entry_chunks(self._program.matrix, top, bottom):
-            self._write(self._from_one.take(columns), places, rows, values)
+            yield self._text(self._from_one.take(columns), places, rows, values)
 
-    def _write(self, numbers: Ints, places: list[Ints], rows: Ints, values: Floats) -> None:
-        lines.write_tokens(self._stream, [numbers, *(place.take(rows) for place in places), self._floats(values)])
+    def _text(self, numbers: Ints, places: list[Ints], rows: Ints, values: Floats) -> bytearray:
+        return lines.text_of([numbers, *(place.take(rows) for place in places), self._floats(values)])
 
     def _is_repeated(self, first: int, last: int) -> bool:
         program, count = self._program, last - first
@@ -84,17 +82,17 @@ class SdpaEntries:
         values = program.matrix.data[pointers[0] : pointers[-1]]
         return len(values) > 0 and _repeats(np.diff(pointers), count) and _repeats(values, count)
 
-    def _write_repeated(self, first: int, last: int) -> None:
+    def _repeated(self, first: int, last: int) -> bytearray:
         program, matrix = self._program, self._program.matrix
         pointers = matrix.indptr[program.block_starts[first] : program.block_starts[first + 1] + 1]
         variables = matrix.indices[pointers[0] : matrix.indptr[program.block_starts[last]]].reshape(last - first, -1)
-        _, i, j = (index.repeat(np.diff(pointers)) for index in lines.block_coordinates(program.blocks[[first]]))
-        blocks, columns = lines.unpadded(self._from_one[first:last], last), []
-        pattern = zip(i.tolist(), j.tolist(), matrix.data[pointers[0] : pointers[-1]].tolist(), strict=True)
-        for variable, (row, column, value) in zip(variables.T, pattern, strict=True):
-            numbers = lines.unpadded(self._from_one.take(variable), variable.max() + 1)
-            columns += [numbers, blocks, lines.constant_token(f"{row + 1} {column + 1} {value + 0.0!r}\n")]
-        lines.write_tokens(self._stream, columns)
+        i, j = ((1 + one).repeat(np.diff(pointers)).tolist() for one in self._triangle(int(program.blocks[first])))
+        values, blocks = matrix.data[pointers[0] : pointers[-1]], lines.unpadded(self._from_one[first:last], last)
+        numbers, largest, columns = self._from_one.take(variables), (variables.max(axis=0) + 1).tolist(), []
+        for at, value in enumerate(values.tolist()):
+            rest = lines.constant_token(f"{i[at]} {j[at]} {value + 0.0!r}\n")
+            columns += [lines.unpadded(numbers[:, at], largest[at]), blocks, rest]
+        return lines.text_of(columns)
 
 
 def _repeats(values: Floats | Ints, count: int) -> bool:
