@@ -31,6 +31,8 @@ from momentsdp.strategy.feedback import Feedback
 from momentsdp.strategy.first_plan import first_plan
 from momentsdp.strategy.gaps import Yardstick
 from momentsdp.strategy.run import Run
+from momentsdp.strategy.searching import narrow_sweep
+from momentsdp.strategy.step import WAIT, Step, Work
 
 PREPARING_SECONDS = 10
 # A guide is only worth its relaxation once the parameters have stayed the same for this many steps.
@@ -98,14 +100,20 @@ class Controller:
             run.yardstick = self._yardstick
         for name, guide in self._guides().items():
             run.add_guide(name, guide, "intervals" if guide is self._stages else "relaxation")
-        if self._last is not None and len(self._last.controls) == len(run.problem.control_columns):
-            shifted = np.hstack([self._last.controls[:, 1:], self._last.controls[:, -1:]])
-            run.hints.append(shifted)
-            with suppress(TimeUp):
-                run.submit(shifted)
-        drive(run)
+        drive(run, Step("opening", self._open))
         self._remember(run.best)
         return result_of(run)
+
+    def _open(self, run: Run) -> Work:
+        """Under a prepared guide a narrow sweep mostly ends the step, and then the last plan need not be replayed."""
+        with suppress(TimeUp):
+            if self._guide:
+                narrow_sweep(run)
+        last = self._last
+        if not run.is_closed and last is not None and len(last.controls) == len(run.problem.control_columns):
+            run.hints.append(np.hstack([last.controls[:, 1:], last.controls[:, -1:]]))
+            run.submit(run.hints[-1])
+        yield WAIT
 
     def _compile(self, model: Model) -> None:
         self._model = model

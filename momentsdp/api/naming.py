@@ -30,7 +30,9 @@ def shown_rows(problem: Problem, columns: Floats) -> dict[str, Floats]:
 
 
 def named_plan(problem: Problem, plan: Trajectory) -> Plan:
-    rows = shown_rows(problem, np.vstack([plan.states, np.pad(plan.controls, ((0, 0), (0, 1)))]))
+    columns = np.zeros((len(problem.names), problem.horizon + 1))
+    columns[: problem.state_count], columns[problem.state_count :, :-1] = plan.states, plan.controls
+    rows = shown_rows(problem, columns)
     return {
         name: plain_numbers(row) if problem.finite[problem.column_of[name]] else (row + 0.0).tolist()
         for name, row in rows.items()

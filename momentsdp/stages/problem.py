@@ -322,4 +322,6 @@ def largest_set(variable: Variable) -> int:
 
 def stages_by_set(domain: FiniteSets) -> list[tuple[int, Ints]]:
     """Each distinct set's number, with the stages that use it."""
+    if len(domain.sets) == 1:
+        return [(0, np.arange(len(domain.index)))]
     return [(int(domain.index[stages[0]]), stages) for stages in group_by(domain.index)]

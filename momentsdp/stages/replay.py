@@ -20,6 +20,8 @@ from momentsdp.stages.tolerance import Tolerance
 
 # A simulation that strays this far from a plan's own states, in units of their play, has amplified rounding.
 STRAYED = 1e3
+# Up to so many members and stages, Python's sets are quicker than NumPy.
+FEW_TO_LOOK_UP = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +153,8 @@ class _Simulator:
                 states[column] = value
 
     def judge_constraints(self, path: Floats, controls: Floats) -> None:
+        if not self.missed:
+            return
         columns = np.vstack([path, np.pad(controls, ((0, 0), (0, 1)))])
         for constraint, misses in self.missed.items():
             stages, amounts = map(np.array, zip(*misses, strict=True))
@@ -175,9 +179,15 @@ def _admissible(problem: Problem, controls: Floats) -> bool:
                 return False
         elif isinstance(domain, FiniteSets):
             for which, stages in stages_by_set(domain):
-                if not KeyIndex(domain.sets[which].T).find(values[:, stages])[1].all():
+                if not _are_members(values[:, stages], domain.sets[which]):
                     return False
     return True
+
+
+def _are_members(columns: Floats, members: Floats) -> bool:
+    if len(members) + columns.shape[1] <= FEW_TO_LOOK_UP:
+        return set(map(tuple, members.tolist())).issuperset(map(tuple, columns.T.tolist()))
+    return bool(KeyIndex(members.T).find(columns)[1].all())
 
 
 def clipped(problem: Problem, controls: Floats) -> Floats:

@@ -37,8 +37,11 @@ class _Task:
         return self.step.delay + (self.spent + self.predicted * (100 if is_hopeless else 1)) / self.step.share(run)
 
 
-def drive(run: Run) -> None:
-    """To the end, a limit or Ctrl-C; the run holds a true answer in every case."""
+def drive(run: Run, opening: Step | None = None) -> None:
+    """To the end, a limit or Ctrl-C; the run holds a true answer in every case.
+
+    An `opening` runs first, up to its first yield. If that closes the gap, no other step is even asked.
+    """
     find_solver(run.options.solver, run.options.solver_options)
     tasks = [_Task(step, step.work(run)) for step in STEPS]
     try:
@@ -48,7 +51,10 @@ def drive(run: Run) -> None:
         if run.given:
             run.record(*run.given)
         with np.errstate(all="ignore"):  # infinities and NaN are part of the arithmetic
-            _loop(run, tasks)
+            if opening:
+                _advance(run, _Task(opening, opening.work(run)))
+            if not (opening and run.is_closed):
+                _loop(run, tasks)
     except TimeUp:
         run.note("The time limit was reached.")
     except KeyboardInterrupt:

@@ -12,6 +12,7 @@ from momentsdp.search.forward.tuning import TUNING
 from momentsdp.search.paths import controls_to, corridor
 from momentsdp.search.sweep import Sweep, sweep, whole_moves, widest, width_for
 from momentsdp.stages.guides import Guide
+from momentsdp.stages.problem import Problem
 from momentsdp.stages.replay import Trajectory, replay
 from momentsdp.stages.transitions import stage_of
 from momentsdp.strategy.run import Run
@@ -29,6 +30,17 @@ PATHS_TRIED = 4
 FIRST_EXACT_MOVES, MOST_EXACT_MOVES = 10_000, 5_000_000
 
 
+def _beam_width(problem: Problem) -> int:
+    return min(BEAM_WIDTH, width_for(problem, 10 * FIRST_SECONDS, problem.usual_choices))
+
+
+def narrow_sweep(run: Run) -> None:
+    """One sweep at the width that a good guide needs."""
+    if can_list(run.problem):
+        with run.clock.phase("search"):
+            _sweep(run, finite_choices(run.problem), _beam_width(run.problem), run.cutoff, keep_edges=False)
+
+
 def _sweeps(run: Run) -> Work:
     problem = run.problem
     if not can_list(problem):
@@ -41,7 +53,7 @@ def _sweeps(run: Run) -> Work:
     while run.tie_count is None:
         if seen[0] != run.guide_version:
             seen, tried = (run.guide_version, run.cost), 0
-            width = min(BEAM_WIDTH, width_for(problem, 10 * FIRST_SECONDS, problem.usual_choices), limit)
+            width = min(_beam_width(problem), limit)
         elif tried >= limit or run.doubt == "only":
             if tried >= limit:
                 run.note(f"The search reached its memory limit of {limit:,} states a stage.")
