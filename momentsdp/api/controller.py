@@ -129,8 +129,16 @@ class Controller:
             guide = Feedback(self._problem, self._last or first_plan(self._problem, clock))
             guide.prepare(clock)
             self._guide = guide
+        self._steady = STEADY_STEPS
         if can_list(self._problem):
-            compile_sweep(self._problem, BestOf([*self._guides().values()]))
+            later = [Problem(_midway(self._statement, True), from_anywhere=True)] if self._starts_free else []
+            for problem in (self._problem, *later):
+                compile_sweep(problem, BestOf([*self._guides().values()]))
+
+    @property
+    def _starts_free(self) -> bool:
+        """Whether a dwell time still lacks a value to switch from, which the first plan will give it."""
+        return not self._has_begun and any(dwell.before is None for dwell in self._statement.dwells)
 
     def _guides(self) -> dict[str, Guide]:
         return {"feedback": self._guide, "stages": self._stages} if self._guide else {"stages": self._stages}
@@ -181,7 +189,7 @@ class Controller:
         self._carried = {
             name: float(plan.states[problem.column_of[name], 1]) for name in (*stated.memory.values(), *waits)
         }
-        if not self._has_begun and any(dwell.before is None for dwell in stated.dwells):
+        if self._starts_free:
             self._has_begun, guide = True, self._guide  # a stricter first stage leaves the guide true
             self._compile(self._model)
             self._guide = guide

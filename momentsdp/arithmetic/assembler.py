@@ -12,6 +12,13 @@ _C_TYPES = {"ptr": ctypes.c_void_p, "i64": ctypes.c_int64, "double": ctypes.c_do
 _ASSEMBLING = threading.Lock()
 
 
+def address_of(array: Any) -> int:
+    """Of a NumPy array in C order. Through the buffer protocol it takes a third of the time."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return int(array.ctypes.data)
+
+
 def literal(value: float) -> str:
     return f"0x{struct.pack('>d', value).hex().upper()}"
 
@@ -79,7 +86,7 @@ class Function:
         self._label(f"{name}.end")
 
     @contextmanager
-    def counting(self, start: Any, stop: Any, step: int = 1) -> Iterator[str]:
+    def counting(self, start: Any, stop: Any, step: Any = 1) -> Iterator[str]:
         """Python's `range`. `leave` ends the loop early."""
         name = f"b{len(self._lines)}"
         self._label(f"{name}.before")

@@ -10,6 +10,7 @@ hold for the exact model, but its cheapest path need not be a plan: `exact_sweep
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -17,10 +18,9 @@ from momentsdp.arrays import Floats, Ints
 from momentsdp.resources import Clock, memory_budget
 from momentsdp.search.choices import Choices
 from momentsdp.search.forward.drift import LinearDrift
-from momentsdp.search.forward.expansion import Expanded, Expansion
-from momentsdp.search.forward.expansion_loop import Chunk
+from momentsdp.search.forward.expansion import Expanded, Expansion, summed
 from momentsdp.search.forward.frontier import Edges, Frontier
-from momentsdp.search.forward.layer import Layer, rounded_down
+from momentsdp.search.forward.layer import Layer, Span, cheapest, joined, rounded_down
 from momentsdp.search.forward.merger import Merger
 from momentsdp.search.forward.tuning import TUNING
 from momentsdp.search.threads import Team
@@ -101,10 +101,13 @@ def sweep(
     lost, is_blurred = math.inf, False
     with Team(threads) as team, np.errstate(all="ignore"):
         for stage in range(problem.horizon):
-            whole = Chunk(stage, now, 0, now.count, np.ascontiguousarray(choices(stage), float), drift.carried(stage))
-            found = _expand_all(expansion, whole, frontier, team)
+            whole = Span(stage, now, 0, now.count, np.ascontiguousarray(choices(stage), float), drift.carried(stage))
+            if stage + 1 == problem.horizon and not keep_edges:
+                now, found = _finish(expansion, whole, team)
+            else:
+                found = _expand(expansion, whole, frontier, team)
+                now = frontier.close(now)
             lost = min(lost, found.lost)
-            now = frontier.close(now)
             if now.count == 0:
                 return Sweep([], np.zeros(0), frontier.floor, lost, is_blurred)
             drift.absorb(found.fresh, frontier.merged)
@@ -113,49 +116,56 @@ def sweep(
             if on_bound:
                 on_bound(stage + 1, min(frontier.floor, lost, found.least))
         if not keep_edges:
-            return Sweep(trail, now.score.copy(), frontier.floor, lost, is_blurred)
+            return Sweep(trail, now.score, frontier.floor, lost, is_blurred)
         ends = terminal_lows(problem, now.states, now.errors)
         totals = np.fmax(rounded_down(now.cost + ends), now.score)
     return Sweep(trail, totals, frontier.floor, lost, is_blurred, frontier.edges, ends)
 
 
-def _expand_all(expansion: Expansion, whole: Chunk, frontier: Frontier, team: Team) -> Expanded:
+def _expand(expansion: Expansion, whole: Span, frontier: Frontier, team: Team) -> Expanded:
     """Add a stage's moves to the frontier. Their order, and when it is thinned, do not depend on the threads."""
-    choices = whole.options.shape[1]
-    step = max(1, TUNING.chunk_moves // choices)
-    if whole.states <= step:
-        pile = frontier.room_for(whole.states * choices)
+    if whole.states <= whole.chunk_states:
+        pile = frontier.room_for(whole.moves)
         found = expansion.expand(whole, pile, 0)
         pile.count = found.kept
         return found
-    fitting = TUNING.round_bytes // (8 * (len(whole.layer.rows) + 1) * step * choices)
-    stride, parts = step * min(max(fitting, TUNING.fewest_chunks), TUNING.most_chunks), list[Expanded]()
-    for begin in range(0, whole.states, stride):
+    chunk_bytes = 8 * (len(whole.layer.rows) + 1) * whole.chunk_states * whole.options.shape[1]
+    later, parts = whole.moves, list[Expanded]()
+    for one_round in whole.cut(min(max(TUNING.round_bytes // chunk_bytes, TUNING.fewest_chunks), TUNING.most_chunks)):
         frontier.thin_if_piled_up()
-        end = min(begin + stride, whole.states)
-        chunks = [whole._replace(first=first, states=min(step, end - first)) for first in range(begin, end, step)]
-        pile = frontier.room_for((end - begin) * choices, (whole.states - end) * choices)
-        parts += _expand_round(expansion, chunks, pile, team)
-    kept, least, lost, errors, fresh = zip(*parts, strict=True)
-    return Expanded(sum(kept), min(least), min(lost), np.max(errors, axis=0).tolist(), np.max(fresh, axis=0).tolist())
+        later -= one_round.moves
+        pile = frontier.room_for(one_round.moves, later)
+        parts += _expand_round(expansion, _shared_out(expansion, one_round, team), pile, team)
+    return summed(parts)
 
 
-def _expand_round(expansion: Expansion, chunks: list[Chunk], pile: Layer, team: Team) -> list[Expanded]:
-    """One thread writes each chunk behind the last. Several leave room for all moves, and the gaps are closed after."""
-    if team.size_for(len(chunks)) == 1:
+def _shared_out(expansion: Expansion, span: Span, team: Team) -> list[Span]:
+    return span.cut(expansion.chunks_at_once(span.stage), team.size_for(-(-span.states // span.chunk_states)))
+
+
+def _expand_round(expansion: Expansion, spans: list[Span], pile: Layer, team: Team) -> list[Expanded]:
+    """One thread writes each span behind the last. Several leave room for all moves, and the gaps are closed after."""
+    if team.size_for(len(spans)) == 1:
         parts = []
-        for chunk in chunks:
-            parts.append(expansion.expand(chunk, pile, pile.count))
+        for span in spans:
+            parts.append(expansion.expand(span, pile, pile.count))
             pile.count += parts[-1].kept
         return parts
-    room = chunks[0].states * chunks[0].options.shape[1]
-    places = range(pile.count, pile.count + room * len(chunks), room)
-    parts = team.map(lambda which: expansion.expand(chunks[which], pile, places[which]), range(len(chunks)))
+    places = list(accumulate((span.moves for span in spans[:-1]), initial=pile.count))
+    parts = team.map(lambda which: expansion.expand(spans[which], pile, places[which]), range(len(spans)))
     for place, part in zip(places, parts, strict=True):
         if part.kept and place > pile.count:
             pile.put(pile.count, pile, place, part.kept)
         pile.count += part.kept
     return parts
+
+
+def _finish(expansion: Expansion, whole: Span, team: Team) -> tuple[Layer, Expanded]:
+    """The cheapest moves of the last stage."""
+    if whole.states <= whole.chunk_states:
+        return expansion.cheapest_ends(whole)
+    ends, parts = zip(*team.map(expansion.cheapest_ends, _shared_out(expansion, whole, team)), strict=True)
+    return cheapest(joined(ends), TUNING.ends), summed(parts)
 
 
 def _is_blurred(problem: Problem, now: Layer, found: Expanded, merged: list[float]) -> bool:

@@ -71,6 +71,16 @@ def fingerprints(keys: Floats) -> Ints:
     return mixed
 
 
+def sample_of_groups(keys: Floats, one_in: int) -> Ints:
+    """The columns of about one in so many groups of equal keys. It overwrites the keys."""
+    mixed, *others = keys.view(np.uint64)
+    mixed *= MIXER
+    for row in others:
+        mixed += row
+        mixed *= MIXER
+    return np.flatnonzero(mixed < (2**64 - 1) // one_in)
+
+
 def sort_into_groups(keys: Floats) -> tuple[Ints, Flags]:
     """An order that puts equal keys together, and which of its positions begin a group."""
     order = np.argsort(keys[0] if len(keys) == 1 else fingerprints(keys))

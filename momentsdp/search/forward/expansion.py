@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from momentsdp.arithmetic import exact
+from momentsdp.arithmetic.assembler import address_of
 from momentsdp.arithmetic.kernel import Deferred
 from momentsdp.arithmetic.program import Rules
 from momentsdp.arrays import Floats
 from momentsdp.model.statement import FiniteSets
 from momentsdp.resources import Clock
-from momentsdp.search.forward.expansion_loop import Chunk, ExpansionLoop, LoopPlan, plan_of
-from momentsdp.search.forward.layer import COST, SCORE, Layer, lowest_places, rounded_down
+from momentsdp.search.forward.expansion_loop import ExpansionLoop, LoopPlan, plan_of
+from momentsdp.search.forward.layer import COST, SCORE, Layer, Span, cheapest, joined, rounded_down
 from momentsdp.search.forward.tuning import TUNING
 from momentsdp.stages.exact_stage import ExactStage
 from momentsdp.stages.guides import Guide
@@ -37,6 +38,14 @@ class Expanded(NamedTuple):
     fresh: Sequence[float]
 
 
+def summed(parts: Sequence[Expanded]) -> Expanded:
+    if len(parts) == 1:
+        return parts[0]
+    kept, least, lost, errors, fresh = zip(*parts, strict=True)
+    errors, fresh = (tuple(map(max, *rows)) for rows in (errors, fresh))
+    return Expanded(sum(kept), min(least), min(lost), errors, fresh)
+
+
 @lru_cache(maxsize=64)
 def _deferred_loop(plan: LoopPlan) -> Deferred[ExpansionLoop]:
     """Equal formulas are one object, so a model that is loaded again, or given other data, finds its code here."""
@@ -46,11 +55,11 @@ def _deferred_loop(plan: LoopPlan) -> Deferred[ExpansionLoop]:
 class _Route:
     """How the stages before the last, or the last, are expanded."""
 
-    def __init__(self, problem: Problem, guide: Guide | None) -> None:
+    def __init__(self, problem: Problem, guide: Guide | None, ends: int = 0) -> None:
         self.formulas = () if guide is None else guide.formulas or ()
-        self.plan = plan_of(problem, self.formulas, is_last=guide is None)
+        self.plan = plan_of(problem, self.formulas, guide is None, ends)
         self.code = _deferred_loop(self.plan) if self.plan else None
-        self.tables = [(one.table.ctypes.data, one.table.strides[0]) for one in self.formulas]
+        self.tables = [(address_of(one.table), one.table.strides[0]) for one in self.formulas]
 
     def loop(self, now: bool = False) -> ExpansionLoop | None:
         plan = self.plan
@@ -62,42 +71,64 @@ class _Route:
 
 
 class Expansion:
-    """With `only_ends`, just the cheapest moves of the last stage are wanted. Threads may call `expand` at once."""
+    """With `only_ends`, the last stage is for `cheapest_ends` alone. Threads may expand different spans at once."""
 
     def __init__(self, problem: Problem, guide: Guide, cutoff: float, only_ends: bool, clock: Clock) -> None:
-        self._problem, self._guide, self._clock, self._only_ends = problem, guide, clock, only_ends
+        self._problem, self._guide, self._clock = problem, guide, clock
         self._cutoff = min(cutoff, sys.float_info.max)
-        self._routes = _Route(problem, guide), _Route(problem, None)
+        self._routes = _Route(problem, guide), _Route(problem, None, TUNING.ends * only_ends)
 
     def compile(self) -> None:
         """Without waiting for the search to prove long."""
         for route in self._routes:
             route.loop(now=True)
 
-    def expand(self, chunk: Chunk, into: Layer, at: int) -> Expanded:
-        """There must be room for every move of the chunk, from the column `at` on."""
-        self._clock.check()
-        is_last = chunk.stage + 1 == self._problem.horizon
-        route, size = self._routes[is_last], into.dimension
-        loop = route.loop()
-        if loop and (done := loop.run(self._problem, chunk, route.tables, self._cutoff, into, at)):
-            kept, summary = done
-            found = Expanded(kept, -summary[0], math.inf, summary[1 : 1 + size], summary[1 + size :])
-        else:
-            began = time.perf_counter()
-            found = self._move(chunk, into, at)
-            route.charge(time.perf_counter() - began)
-            loop = None
-        if loop is None or not loop.is_scored:
-            found = self._score(chunk.stage + 1, found, into, at)
-        if is_last and self._only_ends and found.kept > TUNING.ends:
-            into.keep(at, lowest_places(into.rows[SCORE, at : at + found.kept], TUNING.ends))
-            # No dearer end can be among the cheapest of all, so it does not matter which chunks come to see this.
-            self._cutoff = min(self._cutoff, float(into.rows[SCORE, at : at + TUNING.ends].max()))
-            return found._replace(kept=TUNING.ends)
-        return found
+    def chunks_at_once(self, stage: int) -> int:
+        """Long calls spare the threads from waiting for each other; short ones let the clock be read."""
+        route = self._routes[stage + 1 == self._problem.horizon]
+        if route.plan and (loop := route.loop()) and loop.is_whole:
+            return max(1, min(TUNING.span_chunks, TUNING.span_operations // (route.plan.operations + 1)))
+        return 1
 
-    def _move(self, chunk: Chunk, into: Layer, at: int) -> Expanded:
+    def expand(self, span: Span, into: Layer, at: int) -> Expanded:
+        """There must be room for every move of the span, from the column `at` on."""
+        if span.states <= span.chunk_states:
+            return self._compiled(span, into, at) or self._plain(span, into, at)
+        if found := self._compiled(span, into, at):
+            return found
+        parts = []
+        for chunk in span.cut(1):
+            parts.append(self.expand(chunk, into, at))
+            at += parts[-1].kept
+        return summed(parts)
+
+    def cheapest_ends(self, span: Span) -> tuple[Layer, Expanded]:
+        """Of a span of the last stage. They are sifted from the moves as these come, so one chunk's room will do."""
+        step = span.chunk_states
+        moves = Layer.empty(span.layer.dimension, min(span.states, step) * span.options.shape[1])
+        if found := self.expand(span, moves, 0) if span.states <= step else self._compiled(span, moves, 0):
+            moves.count = found.kept
+            return cheapest(moves, TUNING.ends), found
+        ends, parts = zip(*map(self.cheapest_ends, span.cut(1)), strict=True)
+        return cheapest(joined(ends), TUNING.ends), summed(parts)
+
+    def _compiled(self, span: Span, into: Layer, at: int) -> Expanded | None:
+        self._clock.check()
+        route, size = self._routes[span.stage + 1 == self._problem.horizon], into.dimension
+        loop = route.loop()
+        if loop is None or not (done := loop.run(self._problem, span, route.tables, self._cutoff, into, at)):
+            return None
+        kept, summary = done
+        found = Expanded(kept, -summary[0], math.inf, summary[1 : 1 + size], summary[1 + size :])
+        return found if loop.is_scored else self._score(span.stage + 1, found, into, at)
+
+    def _plain(self, chunk: Span, into: Layer, at: int) -> Expanded:
+        began = time.perf_counter()
+        found = self._move(chunk, into, at)
+        self._routes[chunk.stage + 1 == self._problem.horizon].charge(time.perf_counter() - began)
+        return self._score(chunk.stage + 1, found, into, at)
+
+    def _move(self, chunk: Span, into: Layer, at: int) -> Expanded:
         """The moves that may be allowed, without scores."""
         problem, (stage, now, first, count, options, carried) = self._problem, chunk
         part, lost, size = slice(first, first + count), math.inf, into.dimension

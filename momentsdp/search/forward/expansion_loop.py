@@ -1,7 +1,7 @@
 """The work of `expansion.py` as one loop of machine code: move, test, score, and write what is promising.
 
 What does not vary within a stage comes in as `scalars`. Sines, exponentials and tables that do vary are computed
-first, by a kernel, and come in as `arrays`. At a lost move or a doubtful jump the loop gives the chunk back to NumPy.
+first, by a kernel, and come in as `arrays`. At a lost move or a doubtful jump, or out of room, it gives up.
 """
 
 import ctypes
@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from momentsdp.arithmetic.assembler import address_of, literal
 from momentsdp.arithmetic.floats import FLOATS
 from momentsdp.arithmetic.kernel import LANES, LEFT_TO_NUMPY, Kernel
 from momentsdp.arithmetic.machine_code import VectorFunction, arguments_of
@@ -21,7 +22,7 @@ from momentsdp.arithmetic.nodes import Node, variable, walk
 from momentsdp.arithmetic.program import Program, program_of
 from momentsdp.arithmetic.rounding import ROUNDING, error_name
 from momentsdp.arrays import Floats
-from momentsdp.search.forward.layer import Layer
+from momentsdp.search.forward.layer import Layer, Span
 from momentsdp.search.forward.tuning import TUNING
 from momentsdp.stages.guides import Tabulated, entry_name
 from momentsdp.stages.members import member_blurs, members_at
@@ -31,22 +32,12 @@ from momentsdp.stages.transitions import pair_grid, stage_of
 GIVEN_BACK = -1
 
 
-class Chunk(NamedTuple):
-    """So many `states` of a layer from `first` on, with all `options`, in C order. `carried` is the linear drift."""
-
-    stage: int
-    layer: Layer
-    first: int
-    states: int
-    options: Floats
-    carried: Sequence[float]
-
-
 @dataclass(frozen=True)
 class LoopPlan:
     """All that the code depends on. `move` and `end` are the outputs of `Stage.bounded`.
 
     `sets` has the column and size of each set with gaps. `guides` has a `Tabulated`'s formulas and a stage's shape.
+    Unless `ends` is 0, a move need not be written if so many before it scored no more.
     """
 
     names: tuple[str, ...]
@@ -56,6 +47,7 @@ class LoopPlan:
     move: tuple[Node, ...]
     end: tuple[Node, ...]
     guides: tuple[tuple[Node, Node, tuple[int, ...]], ...]
+    ends: int
 
     @cached_property
     def operations(self) -> int:
@@ -66,7 +58,7 @@ class LoopPlan:
         return frozenset([*self.names, *map(error_name, self.names)])
 
 
-def plan_of(problem: Problem, formulas: Sequence[Tabulated], is_last: bool) -> LoopPlan | None:
+def plan_of(problem: Problem, formulas: Sequence[Tabulated], is_last: bool, ends: int) -> LoopPlan | None:
     """None if the stage has a set that only NumPy can search."""
     layout, count = stage_of(problem), problem.state_count
     sets = tuple((column, largest_set(problem.states[column])) for column in layout.on_sets)
@@ -80,6 +72,7 @@ def plan_of(problem: Problem, formulas: Sequence[Tabulated], is_last: bool) -> L
         layout.bounded.program.outputs,
         stage_of(problem, terminal=True).bounded.program.outputs if is_last else (),
         tuple((one.value, one.row, one.table.shape[1:]) for one in formulas),
+        ends,
     )
 
 
@@ -108,12 +101,16 @@ def _parts(roots: Sequence[Node], varying: frozenset[str]) -> _Parts:
 
 
 class ExpansionLoop:
-    """Unless it `is_scored`, it writes every move that may be allowed, with a score of -inf."""
+    """Unless it `is_scored`, it writes every move that may be allowed, with a score of -inf.
+
+    Unless it `is_whole`, NumPy works before or after it, and it takes one chunk at a time.
+    """
 
     def __init__(self, plan: LoopPlan) -> None:
         move, end = _parts(plan.move, plan.varying), _parts(plan.end, plan.varying)
         end_if_fused = end if plan.end and not end.arrays else None
         self.is_scored = bool(plan.guides or end_if_fused)
+        self.is_whole = self.is_scored and not move.arrays
         self._sets, self._arrays = plan.sets, Kernel(move.arrays) if move.arrays else None
         self._programs = Program(move.scalars), Program(end.scalars if end_if_fused else [])
         self._scalars: WeakKeyDictionary[Problem, dict[int, Any]] = WeakKeyDictionary()
@@ -122,21 +119,22 @@ class ExpansionLoop:
         self._function = _Writer(plan, move, end_if_fused).compiled()
 
     def run(
-        self, problem: Problem, chunk: Chunk, tables: Sequence[tuple[int, int]], cutoff: float, into: Layer, at: int
+        self, problem: Problem, span: Span, tables: Sequence[tuple[int, int]], cutoff: float, into: Layer, at: int
     ) -> tuple[int, list[float]] | None:
         """The number of moves written; minus their least score, their largest errors, and the largest fresh ones.
 
-        `tables` has the address of each guide's table, and its bytes for a stage. None leaves the chunk to NumPy.
+        `tables` has the address of each guide's table, and its bytes for a stage. None leaves the span to NumPy.
         """
-        stage, layer, first, count, options, carried = chunk
-        arrays, _held = self._computed_first(problem, chunk) if self._arrays else (None, None)
+        stage, layer, first, count, options, carried = span
+        arrays, _held = self._computed_first(problem, span) if self._arrays else (None, None)
         summary, (rows, stride, _, _) = self._summary(-math.inf), layer.pointers
         kept = self._function(
             rows,
             stride,
             first,
             count,
-            options.ctypes.data,
+            span.chunk_states,
+            address_of(options),
             options.shape[1],
             self._scalars_at(problem.origin or problem, stage),
             arrays,
@@ -163,13 +161,13 @@ class ExpansionLoop:
             known[stage] = (ctypes.c_double * len(values))(*values)
         return known[stage]
 
-    def _computed_first(self, problem: Problem, chunk: Chunk) -> tuple[Any, list[Floats]]:
+    def _computed_first(self, problem: Problem, span: Span) -> tuple[Any, list[Floats]]:
         """For each array its address, its row stride, and whether it varies along a row; and the arrays themselves."""
         assert self._arrays is not None
-        part = slice(chunk.first, chunk.first + chunk.states)
-        states, errors = chunk.layer.states[:, part], chunk.layer.errors[:, part]
-        for_states, for_choices, _ = pair_grid(states, chunk.options)
-        inputs = stage_of(problem).inputs(chunk.stage, [*states[for_states], *chunk.options[for_choices]])
+        part = slice(span.first, span.first + span.states)
+        states, errors = span.layer.states[:, part], span.layer.errors[:, part]
+        for_states, for_choices, _ = pair_grid(states, span.options)
+        inputs = stage_of(problem).inputs(span.stage, [*states[for_states], *span.options[for_choices]])
         inputs.update(zip(map(error_name, problem.names), errors[for_states], strict=False))
         with np.errstate(all="ignore"):
             held = [np.array(one, float, copy=None, order="C", ndmin=2) for one in self._arrays(inputs)]
@@ -179,12 +177,23 @@ class ExpansionLoop:
         return (ctypes.c_int64 * len(table))(*table), held
 
 
+class _Place(NamedTuple):
+    """In the grid of the chunk that begins at the state `first`. States run `along` its rows, or else choices do."""
+
+    first: str
+    along: str
+    row: str
+    column: str
+    columns: str
+
+
 class _Writer(VectorFunction):
-    """The moves form the grid of `pair_grid`, and a vector runs along a row of it."""
+    """The moves of each chunk form the grid of `pair_grid`, and a vector runs along a row of it."""
 
     def __init__(self, plan: LoopPlan, move: _Parts, end: _Parts | None) -> None:
         super().__init__(
-            "ptr source, i64 source_stride, i64 first, i64 count, ptr options, i64 choices, ptr scalars, ptr arrays, "
+            "ptr source, i64 source_stride, i64 first, i64 count, i64 step, ptr options, i64 choices, "
+            "ptr scalars, ptr arrays, "
             "ptr carried, ptr tables, double cutoff, ptr rows, i64 stride, ptr links, i64 link_stride, i64 at, "
             "ptr summary",
             LANES,
@@ -197,10 +206,15 @@ class _Writer(VectorFunction):
         self._maxima = [
             self.cell(self.vector, start) for start in [self._lowest] + [self._zero] * (self._size + len(plan.linear))
         ]
-        along = self.whole("icmp sge", "%count", "%choices")
-        rows, columns = self._either(along, "%choices", "%count"), self._either(along, "%count", "%choices")
-        with self.counting(0, rows) as row, self.counting(0, columns, LANES) as column:
-            self._expand_vector(move, end, along, row, column, columns)
+        self._lowest_scores = self.cell(f"[{plan.ends} x double]")
+        for place in range(plan.ends):
+            self.store("double", literal(math.inf), self._lowest_scores, place)
+        with self.counting("%first", stop := self.whole("add", "%first", "%count"), "%step") as first:
+            count = self.intrinsic("i64", "smin.i64", ("i64", "%step"), ("i64", self.whole("sub", stop, first)))
+            along = self.whole("icmp sge", count, "%choices")
+            rows, columns = self._either(along, "%choices", count), self._either(along, count, "%choices")
+            with self.counting(0, rows) as row, self.counting(0, columns, LANES) as column:
+                self._expand_vector(move, end, _Place(first, along, row, column, columns))
         for place, cell in enumerate(self._maxima):
             largest = (self.vector, self.load(self.vector, cell))
             self.store(
@@ -208,14 +222,14 @@ class _Writer(VectorFunction):
             )
         self.give(self.whole("sub", self.load("i64", self._written), "%at"))
 
-    def _expand_vector(self, move: _Parts, end: _Parts | None, along: str, row: str, column: str, columns: str) -> None:
-        plan, size = self._plan, self._size
+    def _expand_vector(self, move: _Parts, end: _Parts | None, at: _Place) -> None:
+        plan, size, (first, along, row, column, columns) = self._plan, self._size, at
         lanes = self.listed("i32", range(LANES))
         left = self._spread_index(self.whole("sub", columns, column))
         valid = self.emit(f"icmp slt {self._integers} {lanes}, {left}")
         is_along = self.spread(along, "i1")
         by_state, by_choice = self._all(valid, is_along), self._all(valid, self._not(is_along))
-        origin = self.whole("add", "%first", self._either(along, column, row))
+        origin = self.whole("add", first, self._either(along, column, row))
         choice = self._either(along, row, column)
 
         sources = self.rows("double", self.address("double", "%source", origin), "%source_stride", 2 * size + 1)
@@ -250,6 +264,8 @@ class _Writer(VectorFunction):
             ahead = self._guided(self._named(states, errors))
         score = self._larger(self._rounded_down(self.binary("fadd", cost, ahead)), self._lowest)
         kept = self._all(allowed, self._test("ole", score, self.spread("%cutoff")))
+        if end and plan.ends:
+            kept = self._among_the_cheapest(score, kept)
         self._raise(self._maxima[0], self.emit(f"fneg {self.vector} {score}"), kept)
         links = []
         for start, runs in ((origin, by_state), (choice, by_choice)):
@@ -290,6 +306,21 @@ class _Writer(VectorFunction):
         refused = self._any(*(self._test("olt", margin, self._zero) for margin in margins))
         return self.select(refused, highest, self.pick("olt", self.call("fabs", low), highest, low, self._lowest))
 
+    def _among_the_cheapest(self, score: str, kept: str) -> str:
+        """Which of the kept moves beat the last of the lowest scores so far. They are sorted in among those."""
+        lowest, ends = self._lowest_scores, self._plan.ends
+        kept = self._all(kept, self._test("olt", score, self._scalar(lowest, ends - 1)))
+        with self.when(self.whole("icmp ne", self._bits(kept), 0)):
+            scores = self.cell(self.vector, self.select(kept, score, self.constant(math.inf)))
+            with self.counting(0, LANES) as lane:
+                value = self.load("double", scores, lane)
+                for place in range(ends):
+                    known = self.load("double", lowest, place)
+                    is_lower = self.emit(f"fcmp olt double {value}, {known}")
+                    self.store("double", self._either(is_lower, value, known, "double"), lowest, place)
+                    value = self._either(is_lower, known, value, "double")
+        return kept
+
     def _guided(self, arrival: dict[Node, str]) -> str:
         ahead = self._lowest
         for place, (value, row, (rows, entries)) in enumerate(self._plan.guides):
@@ -312,7 +343,9 @@ class _Writer(VectorFunction):
         targets += self.rows("i32", self.address("i32", "%links", written), "%link_stride", 2)
         fields = list(zip(["double"] * len(floats) + ["i32"] * 2, [*floats, *links], targets, strict=True))
         count = self.intrinsic("i64", "ctpop.i64", ("i64", flags))
-        self.store("i64", self.whole("add", written, count), self._written)
+        self.store("i64", filled := self.whole("add", written, count), self._written)
+        with self.when(self.whole("icmp sgt", filled, "%link_stride")):
+            self.give(GIVEN_BACK)
         with self.when(is_whole := self.whole("icmp eq", count, LANES)):
             for kind, value, target in fields:
                 self.store(f"<{LANES} x {kind}>", value, target)
@@ -357,8 +390,8 @@ class _Writer(VectorFunction):
     def _spread_index(self, index: str) -> str:
         return self.spread(self.emit(f"trunc i64 {index} to i32"), "i32")
 
-    def _either(self, flag: str, chosen: str, other: str) -> str:
-        return self.emit(f"select i1 {flag}, i64 {chosen}, i64 {other}")
+    def _either(self, flag: str, chosen: str, other: str, kind: str = "i64") -> str:
+        return self.emit(f"select i1 {flag}, {kind} {chosen}, {kind} {other}")
 
     def _test(self, relation: str, left: str, right: str) -> str:
         return self.binary(f"fcmp {relation}", left, right)

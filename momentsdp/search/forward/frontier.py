@@ -7,9 +7,10 @@ import numpy as np
 
 from momentsdp.arithmetic.rounding import ROUNDING
 from momentsdp.arrays import Floats, Ints
-from momentsdp.search.forward.layer import Layer, lowest_places
-from momentsdp.search.forward.merger import Merger
+from momentsdp.search.forward.layer import Layer
+from momentsdp.search.forward.merger import Merged, Merger
 from momentsdp.search.forward.tuning import TUNING
+from momentsdp.stages.merging import sample_of_groups, state_keys
 from momentsdp.stages.problem import Problem
 
 # Columns added to a buffer, so that its rows do not all fall on the same lines of the cache.
@@ -33,7 +34,6 @@ class Frontier:
 
     def __init__(self, problem: Problem, width: int, keep_edges: bool) -> None:
         self._problem, self._width, self._merger = problem, width, Merger(problem)
-        self._keeps_ends, self._stage = keep_edges, 0
         self.floor = math.inf
         self.merged = [0.0] * problem.state_count
         self.edges: list[Edges] | None = [] if keep_edges else None
@@ -41,6 +41,7 @@ class Frontier:
         self._pile: Layer | None = None
         self._most_unthinned = 2 * max(width, 2 * TUNING.chunk_moves)
         self._thinned = self._edge_count = self._unmerged = 0
+        self._were_rare = False
 
     def room_for(self, moves: int, later: int = 0) -> Layer:
         """The stage's moves so far, with room behind them for so many more. Up to `later` may follow those."""
@@ -65,16 +66,13 @@ class Frontier:
             return
         self._limit_edges(self._pile)
         if self.edges is None and self._pile.count - self._thinned > self._most_unthinned:
-            self._pile = _cheapest_ends(self._pile) if self._only_ends else self._thin(self._pile)[0]
+            self._pile = self._thin(self._pile)[0]
             self._thinned = self._pile.count
 
     def close(self, before: Layer) -> Layer:
         """The stage's states. They are valid until the next stage has been closed."""
         everything, self._pile = self._pile, None
         assert everything is not None
-        if self._only_ends:
-            return _cheapest_ends(everything)
-        self._stage += 1
         self._limit_edges(everything)
         best, node = self._thin(everything)
         self._unmerged -= 1
@@ -89,24 +87,32 @@ class Frontier:
             self._buffer, self._other_buffer = self._other_buffer, self._buffer
         return best
 
-    @property
-    def _only_ends(self) -> bool:
-        return self._stage + 1 == self._problem.horizon and not self._keeps_ends
-
     def _limit_edges(self, pile: Layer) -> None:
         if self.edges is not None and self._edge_count + pile.count > min(TUNING.most_edges, TUNING.most_memory // 400):
             self.edges = None
 
+    def _merge(self, moves: Layer) -> Merged | None:
+        """Off sets and lattices there may be nothing to merge, and then looking is most of a stage's work."""
+        if self._were_rare and moves.count > TUNING.sampled_one_in * TUNING.telling_states:
+            keys = state_keys(self._problem, moves.states, moves.errors)
+            self._try_merging(moves.take(sample_of_groups(keys, TUNING.sampled_one_in)))
+            if self._unmerged > 0:
+                return None
+        return self._try_merging(moves)
+
+    def _try_merging(self, moves: Layer) -> Merged | None:
+        merged = self._merger.merge(moves) if moves.count else None
+        if moves.count > TUNING.telling_states and self._problem.drifting:
+            self._were_rare = merged is None or merged.layer.count > (1 - TUNING.rare_merges) * moves.count
+            self._unmerged = self._were_rare * (TUNING.unmerged_stages + 1)
+        return merged
+
     def _thin(self, everything: Layer) -> tuple[Layer, Ints]:
         """The cheapest move to each state that is kept; and if edges are wanted, each move's place there, or -1."""
         best, labels = everything, None
-        if self._unmerged <= 0 and everything.count > 1:
-            if merged := self._merger.merge(everything):
-                best, labels = merged.layer, merged.labels
-                self.merged = [before + moved for before, moved in zip(self.merged, merged.moved, strict=True)]
-            is_rare = best.count > (1 - TUNING.rare_merges) * everything.count
-            if is_rare and everything.count > TUNING.telling_states and self._problem.drifting:
-                self._unmerged = TUNING.unmerged_stages + 1
+        if self._unmerged <= 0 and everything.count > 1 and (merged := self._merge(everything)):
+            best, labels = merged.layer, merged.labels
+            self.merged = [before + moved for before, moved in zip(self.merged, merged.moved, strict=True)]
         places = np.arange(0 if self.edges is None else best.count, dtype=np.int32)
         if best.count > self._width:
             # Where the guide knows nothing, the cost so far is all there is to rank by.
@@ -118,7 +124,3 @@ class Frontier:
                 places[:] = -1
                 places[ranked[: self._width]] = np.arange(self._width)
         return best, places if labels is None or self.edges is None else places[labels]
-
-
-def _cheapest_ends(moves: Layer) -> Layer:
-    return moves if moves.count <= TUNING.ends else moves.take(lowest_places(moves.score, TUNING.ends))

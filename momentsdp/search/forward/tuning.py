@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 @dataclass
 class Tuning:
-    # Moves that are expanded at once, so that NumPy's arrays stay in the cache. A thread takes one chunk at a time.
+    # Moves that are expanded at once, so that NumPy's arrays stay in the cache.
     chunk_moves: int = 1 << 15
+    # One call of a compiled loop takes up to so many chunks, and up to so many divided by the operations of a move.
+    span_chunks: int = 32
+    span_operations: int = 8000
     # The chunks between two looks at the frontier: as many as fill these bytes, within these limits.
     round_bytes: int = 1 << 26
     fewest_chunks: int = 4
@@ -30,6 +33,8 @@ class Tuning:
     rare_merges: float = 0.01
     telling_states: int = 4096
     unmerged_stages: int = 5
+    # After those, a large stage is merged only if that pays for one in so many of its states.
+    sampled_one_in: int = 16
     # Around a longer stage program NumPy's share is small, so it is compiled only as a kernel.
     most_fused_operations: int = 1500
     # A compiled loop tries each member of a set with gaps in turn.
