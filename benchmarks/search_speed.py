@@ -13,6 +13,12 @@ from benchmarks.harness import COMMAND, ROOT, WORKER, Harness, Record, Target, r
 from benchmarks.suites import Scope, with_horizon
 
 WARM = ROOT / "benchmarks" / "warm.py"
+# Two copies of a program share nothing, so the slower one shows what a second core is worth on this machine.
+TWO_AT_ONCE = """
+import json, subprocess, sys
+copies = [subprocess.Popen(sys.argv[1:], stdout=subprocess.PIPE) for _ in range(2)]
+print(json.dumps(max((json.load(one.stdout) for one in copies), key=lambda found: found["seconds"]["total"])))
+"""
 
 
 def sweep(harness: Harness, scope: Scope, folder: Path) -> None:
@@ -23,6 +29,7 @@ def sweep(harness: Harness, scope: Scope, folder: Path) -> None:
         subprocess.run([compiler, "-O3", "-march=native", "-o", program, source, "-lm"], check=True)
         launch = "import os, sys; os.execv(sys.argv[1], sys.argv[1:])"
         known = harness.measure("sweep", case, "C loop", ["-c", launch, program, horizon]).get("objective")
+        harness.measure("sweep", case, "2 C loops", ["-c", TWO_AT_ONCE, program, horizon], known)
     else:
         print("sweep: there is no C compiler, so the plain loop is left out", file=sys.stderr)
     model = with_horizon(MODELS / "on-off.toml", folder, horizon)
@@ -67,7 +74,10 @@ def targets(harness: Harness, scope: Scope) -> Iterator[Target]:
         )
     if pair := timed("sweep", case, "1 thread", "2 threads"):
         ratio = _seconds(pair[0]) / _seconds(pair[1])
-        yield Target("The sweep on two threads, against one", "1.6 times as fast", f"{ratio:.2f} times", ratio >= 1.6)
+        measured = f"{ratio:.2f} times"
+        if pair := timed("sweep", case, "C loop", "2 C loops"):
+            measured += f" (two C loops at once: {2 * _seconds(pair[0]) / _seconds(pair[1]):.2f})"
+        yield Target("The sweep on two threads, against one", "1.6 times as fast", measured, ratio >= 1.6)
     for case, what, least in (("warm solve", "A warm `solve` of on-off", 4), ("controller", "`Controller.step`", 10)):
         if pair := timed("baseline", case, "before", "momentsdp"):
             before, now = map(_seconds, pair)

@@ -12,6 +12,7 @@ from momentsdp.stages.problem import Problem
 NEAR, NEAR_ERRORS = 2.0**-40, 256
 # A wider group's shift would overflow.
 WIDEST = 2.0**960
+CACHED_COLUMNS = 1 << 15
 MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -71,14 +72,18 @@ def fingerprints(keys: Floats) -> Ints:
     return mixed
 
 
-def sample_of_groups(keys: Floats, one_in: int) -> Ints:
-    """The columns of about one in so many groups of equal keys. It overwrites the keys."""
-    mixed, *others = keys.view(np.uint64)
-    mixed *= MIXER
-    for row in others:
-        mixed += row
-        mixed *= MIXER
-    return np.flatnonzero(mixed < (2**64 - 1) // one_in)
+def sample_of_groups(problem: Problem, states: Floats, errors: Floats, size: int) -> Ints:
+    """About so many of the states, each with all that have its keys. They are picked by a hash, which omits angles."""
+    shifts, limit = key_shifts(problem, states, errors), (2**64 - 1) * size // max(states.shape[1], size)
+    found = []
+    for first in range(0, states.shape[1], CACHED_COLUMNS):
+        block = states[:, first : first + CACHED_COLUMNS]
+        mixed = np.zeros(block.shape[1], np.uint64)
+        for column in np.flatnonzero(~problem.angle[: len(states)]):
+            mixed += (block[column] + shifts[column]).view(np.uint64)
+            mixed *= MIXER
+        found.append(first + np.flatnonzero(mixed > 2**64 - 1 - limit))
+    return np.concatenate(found)
 
 
 def sort_into_groups(keys: Floats) -> tuple[Ints, Flags]:

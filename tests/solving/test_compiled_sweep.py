@@ -99,8 +99,7 @@ def assert_all_ways_agree(problem, guide, cutoff, optimum):
 def small_chunks(monkeypatch):
     monkeypatch.setattr(TUNING, "chunk_moves", 30)
     monkeypatch.setattr(TUNING, "most_chunks", 5)
-    monkeypatch.setattr(TUNING, "telling_states", 8)
-    monkeypatch.setattr(TUNING, "sampled_one_in", 2)
+    monkeypatch.setattr(TUNING, "telling_states", 4)
     monkeypatch.setattr(TUNING, "unmerged_stages", 0)
     monkeypatch.setattr(TUNING, "generator_stages", 3)
 

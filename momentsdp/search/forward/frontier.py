@@ -10,7 +10,7 @@ from momentsdp.arrays import Floats, Ints
 from momentsdp.search.forward.layer import Layer
 from momentsdp.search.forward.merger import Merged, Merger
 from momentsdp.search.forward.tuning import TUNING
-from momentsdp.stages.merging import sample_of_groups, state_keys
+from momentsdp.stages.merging import sample_of_groups
 from momentsdp.stages.problem import Problem
 
 # Columns added to a buffer, so that its rows do not all fall on the same lines of the cache.
@@ -93,9 +93,9 @@ class Frontier:
 
     def _merge(self, moves: Layer) -> Merged | None:
         """Off sets and lattices there may be nothing to merge, and then looking is most of a stage's work."""
-        if self._were_rare and moves.count > TUNING.sampled_one_in * TUNING.telling_states:
-            keys = state_keys(self._problem, moves.states, moves.errors)
-            self._try_merging(moves.take(sample_of_groups(keys, TUNING.sampled_one_in)))
+        if self._were_rare and moves.count > 4 * TUNING.telling_states:
+            sample = sample_of_groups(self._problem, moves.states, moves.errors, 2 * TUNING.telling_states)
+            self._try_merging(moves.take(sample))
             if self._unmerged > 0:
                 return None
         return self._try_merging(moves)

@@ -30,11 +30,10 @@ class Tuning:
     # Of the last stage, only so many of the cheapest ends are kept, unless all edges are wanted.
     ends: int = 16
     # Where fewer than this share of so many states were merged, so many stages after it are not merged at all.
+    # The next is tried on a sample first.
     rare_merges: float = 0.01
     telling_states: int = 4096
     unmerged_stages: int = 5
-    # After those, a large stage is merged only if that pays for one in so many of its states.
-    sampled_one_in: int = 16
     # Around a longer stage program NumPy's share is small, so it is compiled only as a kernel.
     most_fused_operations: int = 1500
     # A compiled loop tries each member of a set with gaps in turn.
