@@ -21,6 +21,7 @@ from momentsdp.model.model import source_of
 from momentsdp.passes.pipeline import statement_of
 from momentsdp.resources import Clock
 from momentsdp.search.choices import finite_choices
+from momentsdp.search.sweep import compile_sweep
 from momentsdp.search.sweep import sweep as forward_sweep
 from momentsdp.stages.guides import StageGuide
 from momentsdp.stages.problem import Problem
@@ -107,9 +108,10 @@ def ncpoleon(path: str, check: str) -> Record:
 
 
 def sweep(path: str, threads: str) -> Record:
-    """One complete sweep with nothing to prune by. The least of its times is that of the compiled one."""
+    """One complete sweep with nothing to prune by. It is compiled beforehand as the C loop is."""
     problem = Problem(statement_of(source_of(ms.load(path))))
     guide, choices = StageGuide(np.zeros(problem.horizon + 1)), finite_choices(problem)
+    compile_sweep(problem, guide)
     found, seconds = timed(
         lambda: forward_sweep(problem, guide, choices, 2**30, np.inf, Clock(), threads=int(threads)), 2 * REPEATS
     )
