@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from momentsdp.search.cells.axes import Axes
 from momentsdp.strategy.ladder import is_head_start
 from momentsdp.strategy.run import Run
 from momentsdp.strategy.step import WAIT, Step, Work
+
+if TYPE_CHECKING:
+    from momentsdp.search.cells.tube import Refiner, Tube
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class _Tuning:
     # the passes gain ever faster.
     shares: tuple[float, float, float] = (1.0, 5.0, 14.0)
     near_gap: float = 0.1
+    # Prices that did not pay are tried again once the effort has grown by this factor.
+    growth_to_reprice: float = 8.0
     # To import Numba, and to compile the largest loop; the second is needed only once after installing.
     loading_seconds: float = 0.4
     compiling_seconds: float = 3.0
@@ -83,6 +89,14 @@ def _memory(run: Run) -> int:
     return min(most, memory_budget() // 2)
 
 
+def _priced(run: Run, refiner: "Refiner", tube: "Tube") -> "Tube | None":
+    """With the best plan's costates. A pass from it, at the same effort, must show that they raise the bound."""
+    from momentsdp.search.cells.costates import costates
+
+    found = run.best and costates(run.problem, run.best, run.clock)
+    return None if found is None else refiner.priced(tube, found)
+
+
 def _passes(run: Run, axes: Axes) -> Work:
     from momentsdp.search.cells.guide import TubeGuide, narrowed_box
     from momentsdp.search.cells.layer import TooManyEdges
@@ -92,6 +106,7 @@ def _passes(run: Run, axes: Axes) -> Work:
     moves = run.problem.horizon * run.problem.usual_choices
     effort: float = max(min(TUNING.first_effort, TUNING.first_moves // moves), TUNING.least_effort)
     seconds, refused = TUNING.seconds_per_move * effort * moves, math.inf
+    effort_to_price, trial = 0.0 if axes.steering and axes.priced.any() else math.inf, None
     while True:
         yield seconds
         if (share := min(0.9 * run.seconds_left / seconds, 1)) < TUNING.least_share:
@@ -99,10 +114,10 @@ def _passes(run: Run, axes: Axes) -> Work:
         effort, began, memory = effort * share ** (1 / TUNING.power), run.clock.elapsed, _memory(run)
         try:
             with run.clock.phase("search"):
-                start = tube or refiner.whole(run.envelope())
+                start = trial or tube or refiner.whole(run.envelope())
                 found = refiner.refine(start, int(effort), _ceiling(run), run.clock, memory)
         except TooManyEdges:
-            effort, seconds, refused = effort / 2, seconds / 2, effort / memory
+            effort, seconds, refused, trial = effort / 2, seconds / 2, effort / memory, None
             if effort < TUNING.least_effort:
                 run.note("The cells reached their memory limit.")
                 return
@@ -110,14 +125,21 @@ def _passes(run: Run, axes: Axes) -> Work:
         run.raise_bound(found.bound, "cells")
         if found.is_whole and not found.cells:
             return
+        is_worse, trial = bool(trial and tube and not (found.is_whole and found.bound > tube.bound)), None
+        if is_worse:
+            continue
         if found.is_whole:
             tube = found
             run.add_guide("cells", TubeGuide(axes, tube, run.best), "cells")
             run.confine(narrowed_box(axes, tube, run.envelope().box, run.best))
+            if run.best and effort >= effort_to_price:
+                effort_to_price, trial = TUNING.growth_to_reprice * effort, _priced(run, refiner, tube)
         gap, before, seconds = found.ceiling - found.bound, gap, run.clock.elapsed - began
         left, memory = gap / before if gap < before else 1.0, _memory(run)
         room = min((0.85 * memory / max(found.size, 1)) ** (1 / TUNING.power), 0.6 * refused * memory / effort)
         is_full = room < TUNING.growths[0] and run.clock.elapsed >= TUNING.early_seconds
+        if trial:
+            continue
         if left > TUNING.worthwhile and (is_full or not found.was_cut):
             if is_full:
                 run.note(f"The cells reached their memory limit at {refiner.width_for(int(effort)):,} a stage.")

@@ -61,6 +61,11 @@ class Axes:
         return {axis: period for axis, state in enumerate(states) if (period := period_of(self.problem, state))}
 
     @cached_property
+    def priced(self) -> Flags:
+        """The moving states that may have a price: those that never wrap."""
+        return ~self.problem.angle[self.states[: self.moving]] & ~np.isin(np.arange(self.moving), [*self.periods])
+
+    @cached_property
     def bent(self) -> Flags:
         """The moving states in which the cost to go can be other than affine. A sum that only adds up is not one."""
         problem = self.problem

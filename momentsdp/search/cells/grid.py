@@ -54,7 +54,7 @@ def grid_guide(axes: Axes, lower: Floats, upper: Floats, effort: int, clock: Clo
             count = effort * members.shape[1] * len(whole.moves[stage].owner)
             moves = refinement.refined_moves(moves, weights, np.ones(len(cells)), count)
         choices = refiner.choices(stage).take(moves.choice, 1)
-        images = refiner.images[stage == problem.horizon]
+        images = refiner.images(stage)
         pieces = images.pieces(stage, cells.boxes, moves.owner, choices, moves.controls, clock, MOST_MEMORY)
         edges = after.overlaps(pieces.images, MOST_MEMORY // 48)
         with np.errstate(all="ignore"):

@@ -5,6 +5,7 @@ import numpy as np
 from momentsdp.arithmetic.rounding import ROUNDING
 from momentsdp.arrays import Floats, Ints
 from momentsdp.search.cells.axes import Axes
+from momentsdp.search.cells.compiling import SLACK
 from momentsdp.search.cells.layer import Cells, TooManyEdges
 from momentsdp.search.cells.tube import Tube
 from momentsdp.stages.guides import Guide
@@ -22,7 +23,7 @@ class TubeGuide(Guide):
 
     def __init__(self, axes: Axes, tube: Tube, spared: Trajectory | None = None) -> None:
         self.bound = tube.bound
-        self._axes, self._cells, self._spared = axes, tube.cells, spared
+        self._axes, self._cells, self._prices, self._spared = axes, tube.cells, tube.prices, spared
 
     def cost_to_go(self, stage: int, states: Floats, errors: Floats | None = None) -> Floats:
         axes = self._axes
@@ -31,6 +32,10 @@ class TubeGuide(Guide):
         blur = BLUR * usual if errors is None else errors[moving] * (1 + ROUNDING) + ROUNDING * np.abs(states[moving])
         with np.errstate(all="ignore"):
             least = self._least(self._cells[stage], states[axes.states], blur)
+            if self._prices is not None:
+                prices, is_finite = self._prices[stage], np.isfinite(least)
+                size = np.abs(prices) @ (np.abs(states[moving]) + blur) + np.abs(least)
+                least[is_finite] += (prices @ states[moving] - np.abs(prices) @ blur - SLACK * size)[is_finite]
             if self._spared:
                 apart = states[moving] - self._spared.states[moving, stage, None]
                 apart = np.where(axes.problem.angle[moving, None], wrap_angle(apart), apart)

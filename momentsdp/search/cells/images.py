@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from momentsdp.algebra.affine import collected
 from momentsdp.arithmetic.affine_forms import NOTHING, TINY, AffineForms, Form, least_high, radius_name, side_name
+from momentsdp.arithmetic.floats import Values
 from momentsdp.arithmetic.intervals import INTERVALS, around
 from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arithmetic.narrowing import Boxes
-from momentsdp.arithmetic.nodes import ZERO, Node, variable
+from momentsdp.arithmetic.nodes import ZERO, Node, add, variable
 from momentsdp.arithmetic.program import program_of
 from momentsdp.arithmetic.rounding import ROUNDING, last_place
 from momentsdp.arrays import Flags, Floats, Ints
@@ -44,25 +46,44 @@ def middles_and_radii(boxes: Floats) -> tuple[Floats, Floats]:
     return middle, np.maximum(boxes[:, 1] - middle, middle - boxes[:, 0]) * (1 + 2 * ROUNDING)
 
 
-class StageImages:
-    """At the end there are no controls, and every next state is 0. `lowest` is at most each stage's cost."""
+def _price_name(later: int, axis: int) -> str:
+    return f"price~{later}~{axis}"
 
-    def __init__(self, axes: Axes, terminal: bool, lowest: Floats) -> None:
+
+def _change_of_worth(axes: Axes, terminal: bool) -> Node:
+    """As (p' - p) x + p' (x' - x), so that plain intervals too see that a short step changes little."""
+    terms = []
+    for axis in np.flatnonzero(axes.priced):
+        state, price = axes.problem.states[axes.states[axis]], variable(_price_name(0, axis))
+        here, later = variable(state.name), ZERO if terminal else variable(_price_name(1, axis))
+        terms += [(later - price) * here, ZERO if terminal else later * collected([state.next.expr - here])[0]]
+    return add(*terms)
+
+
+class StageImages:
+    """At the end there are no controls, and every next state is 0. `lowest` is at most each stage's cost.
+
+    If it `is_priced`, the cost includes the change in the states' worth, as in prices.py.
+    """
+
+    def __init__(self, axes: Axes, terminal: bool, lowest: Floats, is_priced: bool = False) -> None:
         problem = axes.problem
-        self.axes, self.terminal, self.lowest = axes, terminal, np.clip(lowest, -HUGE, FAR)
-        cost, constraints = problem.cost_and_constraints(terminal)
+        self.axes, self.terminal = axes, terminal
+        self.lowest = np.full(len(lowest), -HUGE) if is_priced else np.clip(lowest, -HUGE, FAR)
+        formula, constraints = problem.cost_and_constraints(terminal)
         states = [problem.states[column] for column in axes.states]
         after = [ZERO if terminal else one.next.expr for one in states]
         for axis, period in () if terminal else axes.periods.items():
             after[axis] = period.wrap(after[axis])
+        cost = formula.expr + _change_of_worth(axes, terminal) if is_priced else formula.expr
         margins = [side for one in constraints for side in ([one.expr, -one.expr] if one.equality else [one.expr])]
         inner = needed_nodes([one.next.expr for one in states if one.integrated and not terminal])
         domains = [node.args[0] for node in inner if node.op in ("sqrt", "log")]
         self.boxed = [problem.names[column] for column in (*axes.states[: axes.moving], *axes.sliding)]
         inexact = {*problem.stated.series, *problem.names} - problem.exact_names
         errors = {name: last_place(variable(name)) for name in inexact}
-        found = AffineForms([cost.expr, *after, *margins, *domains], self.boxed, errors)
-        rows = [found.forms[node] for node in (cost.expr, *after[: axes.moving])]
+        found = AffineForms([cost, *after, *margins, *domains], self.boxed, errors)
+        rows = [found.forms[node] for node in (cost, *after[: axes.moving])]
         rows += [form for node in margins if (form := found.forms[node]).slopes]
         rows += [jump.margin for jump in found.jumps]
         modes = [found.forms[node] for node in after[axes.moving :]]
@@ -76,21 +97,31 @@ class StageImages:
                 possible,
             ]
         )
-        self.plain = program_of((cost.expr, *after, *margins))
+        self.plain = program_of((cost, *after, *margins))
 
     def _entries(self, form: Form = NOTHING) -> list[Node]:
         return [form.centre, form.rest + TINY, *(form.slopes.get(name, ZERO) for name in self.boxed)]
 
     def pieces(
-        self, stage: int, boxes: Floats, owner: Ints, choices: Floats, controls: Floats, clock: Clock, memory: int
+        self,
+        stage: int,
+        boxes: Floats,
+        owner: Ints,
+        choices: Floats,
+        controls: Floats,
+        clock: Clock,
+        memory: int,
+        prices: Floats | None = None,
     ) -> Pieces:
         """For moves from the cells boxes[owner], with (finite controls, moves) and (moves, 2, continuous controls)."""
-        parts, size = [], 0
+        parts, size, data = [], 0, self.axes.problem.data(stage)
+        if prices is not None:
+            data |= {_price_name(*at): price for at, price in np.ndenumerate(prices[stage : stage + 2])}
         for first in range(0, len(owner), CHUNK):
             clock.check()
             part = slice(first, first + CHUNK)
             with np.errstate(all="ignore"):
-                found = self._chunk(stage, boxes.take(owner[part], 0), choices[:, part], controls[part])
+                found = self._chunk(stage, data, boxes.take(owner[part], 0), choices[:, part], controls[part])
             parts.append(found._replace(move=found.move + first))
             if 2 * (size := size + sum(field.nbytes for field in found)) > memory:  # joining them makes a copy
                 raise TooManyEdges
@@ -100,7 +131,7 @@ class StageImages:
             *(np.concatenate(one, axis) for one, axis in zip(zip(*parts, strict=True), (0, 2, 0, 0, 0), strict=True))
         )
 
-    def _chunk(self, stage: int, boxes: Floats, choices: Floats, controls: Floats) -> Pieces:
+    def _chunk(self, stage: int, data: Values, boxes: Floats, choices: Floats, controls: Floats) -> Pieces:
         axes, names = self.axes, self.axes.problem.names
         moving, count = axes.moving, len(boxes)
         spans = np.concatenate([boxes[:, :, :moving], controls], 2) if controls.size else boxes[:, :, :moving]
@@ -109,7 +140,7 @@ class StageImages:
         fixed.update(zip((names[one] for one in axes.switched), np.ascontiguousarray(choices), strict=False))
         inputs = fixed | dict(zip(self.boxed, middle, strict=False))
         inputs.update(zip(map(radius_name, self.boxed), radius, strict=False))
-        move, table = self._on_every_side(stage, inputs, count)
+        move, table = self._on_every_side(data, inputs, count)
         cut = self.row_count * (2 + len(self.boxed))
         forms = table[:cut].reshape(self.row_count, -1, len(move))
         modes = table[cut : cut + 2 * (len(axes.states) - moving)].reshape(-1, 2, len(move))
@@ -124,7 +155,7 @@ class StageImages:
             for name, values in fixed.items():
                 values = values[move[vague]]
                 bounds[name] = (values, values) if name in axes.problem.exact_names else around(values)
-            self._use_intervals(Boxes(axes.problem.data(stage), bounds), vague, forms, images, cheapest, alive)
+            self._use_intervals(Boxes(data, bounds), vague, forms, images, cheapest, alive)
         for axis, (value, error) in enumerate(modes, moving):
             self._match_modes(stage, axis, value, error, images, alive)
         reach = np.empty((len(move), 2, len(self.boxed)))
@@ -137,12 +168,11 @@ class StageImages:
         kept = np.flatnonzero(alive)
         return found.take(kept[np.argsort(move[kept], kind="stable")])
 
-    def _on_every_side(self, stage: int, inputs: dict[str, Floats], count: int) -> tuple[Ints, Floats]:
+    def _on_every_side(self, data: Values, inputs: dict[str, Floats], count: int) -> tuple[Ints, Floats]:
         """The kernel's outputs, as rows, with a column for each side of each jump that a move straddles."""
-        data = self.axes.problem.data(stage)
 
         def run(values: dict[str, Floats], sides: Floats) -> Floats:
-            found = self.kernel(data | values | {side_name(jump): side for jump, side in enumerate(sides)})
+            found = self.kernel({**data, **values} | {side_name(jump): side for jump, side in enumerate(sides)})
             table = np.empty((len(found), sides.shape[1]))
             for row, value in zip(table, found, strict=True):
                 row[:] = value

@@ -9,10 +9,13 @@ cutting the rest; and then backward, finding new planes. docs/cells.md has both 
 """
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from momentsdp.arithmetic.nodes import ZERO
+from momentsdp.arithmetic.numbers import NO_LATTICE
 from momentsdp.arrays import Flags, Floats, Ints, starts_of
 from momentsdp.resources import Clock
 from momentsdp.search.cells import edges, refinement
@@ -21,6 +24,7 @@ from momentsdp.search.cells.backward import pulled_back
 from momentsdp.search.cells.compiling import FAR, HUGE, SLACK
 from momentsdp.search.cells.images import Pieces, StageImages, middles_and_radii
 from momentsdp.search.cells.layer import Cells, Moves, TooManyEdges
+from momentsdp.search.cells.prices import cut_unreached, repriced
 from momentsdp.search.choices import finite_choices
 from momentsdp.stages.envelope import Envelope
 from momentsdp.stages.guides import tail_sums
@@ -42,7 +46,7 @@ class Tube:
 
     `lost` is finite where states could not be bounded. Without `cells` there is no such plan. `weights` say which axes
     to cut next and `shares` which stages, and `size` is the bytes that it took to make. It `was_cut` if some
-    stage got more boxes.
+    stage got more boxes. With `prices`, as (N + 1, moving axes), the planes are for the cost to go less p_t x.
     """
 
     cells: list[Cells]
@@ -54,6 +58,7 @@ class Tube:
     shares: Floats | None = None
     size: int = 0
     was_cut: bool = True
+    prices: Floats | None = None
 
     @property
     def is_whole(self) -> bool:
@@ -94,8 +99,19 @@ class _Arrival(NamedTuple):
 class Refiner:
     def __init__(self, axes: Axes, lowest: Floats) -> None:
         self.axes, self.problem = axes, axes.problem
-        self.images = [StageImages(axes, terminal, lowest) for terminal in (False, True)]
+        self._images = cache(partial(StageImages, axes, lowest=lowest))
         self._choices = finite_choices(self.problem)
+
+    def images(self, stage: int, is_priced: bool = False) -> StageImages:
+        return self._images(stage == self.problem.horizon, is_priced=is_priced)
+
+    def priced(self, tube: Tube, costates: Floats) -> Tube:
+        """The same cells and bounds, with prices from these (states, N + 1)."""
+        prices = costates[self.axes.states[: self.axes.moving]].T * self.axes.priced
+        prices[0] = 0
+        old = 0 * prices if tube.prices is None else tube.prices
+        with np.errstate(all="ignore"):
+            return replace(tube, cells=[*map(repriced, tube.cells, old, prices)], prices=prices)
 
     def choices(self, stage: int) -> Floats:
         """(finite controls, combinations)."""
@@ -171,10 +187,8 @@ class _Pass:
                 moves = refinement.refined_moves(moves, weights, urgency, self.efforts[stage])
                 self.was_cut |= len(moves.owner) >= self.efforts[stage]
             choices = self.refiner.choices(stage).take(moves.choice, 1)
-            images = self.refiner.images[stage == self.horizon]
-            pieces = images.pieces(
-                stage, cells.boxes, moves.owner, choices, moves.controls, self.clock, self.memory - self.size
-            )
+            images, room = self.refiner.images(stage, old.prices is not None), self.memory - self.size
+            pieces = images.pieces(stage, cells.boxes, moves.owner, choices, moves.controls, self.clock, room, old.prices)
             arrival = self._arrive(stage + 1, pieces, moves.owner[pieces.move], _spent(cells, offsets, self.moving))
             if arrival is None:
                 return False
@@ -197,12 +211,13 @@ class _Pass:
             self.lost = min(self.lost, lost if lost > -FAR else -np.inf)
             if count < 0:
                 raise TooManyEdges
-            if count == 0:
+            cells, is_reached, kept = replace(cells, boxes=hulls), offsets[:, 0] < np.inf, kept[:, :count]
+            if self.old.prices is not None and stage <= self.horizon and self.refiner.problem.stage_cost.expr is ZERO:
+                is_reached &= cut_unreached(cells, offsets, self.old.prices[stage])
+                kept = kept.compress(is_reached[kept[1]], axis=1)
+            if not len(reached := np.flatnonzero(is_reached)):
                 return None
-            is_reached = offsets[:, 0] < np.inf
-            reached, place = np.flatnonzero(is_reached), _places(is_reached)
-            cells = replace(cells, boxes=hulls).take(reached)
-            return _Arrival(cells, parent[reached], offsets[reached], kept[0, :count], place[kept[1, :count]])
+            return _Arrival(cells.take(reached), parent[reached], offsets[reached], kept[0], _places(is_reached)[kept[1]])
 
         cells = replace(self.old.cells[stage]) if stage <= self.horizon else self.end
         piece, target = cells.overlaps(pieces.images, self.most_edges)
@@ -251,7 +266,7 @@ class _Pass:
             self.clock.check()
             cells, urgency, moves, pieces, piece, target = self.steps.pop()
             owner = moves.owner[pieces.move]
-            steps = self.refiner.problem.cost_denominator
+            steps = self.refiner.problem.cost_denominator if self.old.prices is None else NO_LATTICE
             after, loss = pulled_back(cells, owner, pieces, piece, target, after, steps, self.clock)
             radius = middles_and_radii(cells.boxes[:, :, : self.moving])[1]
             is_alive = after.planes[:, 0] < np.inf
@@ -275,6 +290,7 @@ class _Pass:
             max(least, self.old.least),
             size=self.size,
             was_cut=self.was_cut,
+            prices=self.old.prices,
         )
         widths = np.diff(tube.hull()[:, :, : self.moving], axis=1)[:, 0]
         weights = refinement.axis_weights(widths, np.array(jacobians[:0:-1]), self.refiner.axes.bent)
