@@ -27,7 +27,11 @@ def _work(run: Run) -> Work:
         yield from paced(run, search.pieces(), search.has_news)
 
 
-STEP = Step("ipopt", _work, lambda run: 3.0 if run.problem.most_choices == 1 and not is_easy(run.problem) else 1.0)
+def _share(run: Run) -> float:
+    return 3.0 if run.problem.most_choices == 1 and not is_easy(run.problem) else 1.0
+
+
+STEP = Step("ipopt", _work, _share, is_paced=True)
 
 
 class _Multistart:

@@ -31,10 +31,11 @@ class _Task:
     predicted: float | None = WAIT
     """None once it has finished."""
 
-    def turn(self, run: Run) -> float:
+    def turn(self, run: Run) -> tuple[bool, float]:
+        """A piece that cannot end in time comes after all that can."""
         assert self.predicted is not None
-        is_hopeless = self.predicted > 1.5 * run.clock.remaining
-        return self.step.delay + (self.spent + self.predicted * (100 if is_hopeless else 1)) / self.step.share(run)
+        is_hopeless = self.predicted > 1.5 * run.clock.remaining and not self.step.is_paced
+        return is_hopeless, self.step.delay + (self.spent + self.predicted) / self.step.share(run)
 
 
 def drive(run: Run, opening: Step | None = None) -> None:

@@ -36,6 +36,7 @@ STEP = Step(
     _work,
     lambda run: 0.05 if is_head_start(run) else 0.4 if run.problem.usual_choices <= FEW_CHOICES else 1.5,
     delay=0.05,
+    is_paced=True,
 )
 
 

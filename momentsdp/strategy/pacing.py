@@ -72,7 +72,7 @@ def paced(run: Run, pieces: Iterator[bool | None], has_news: Callable[[], bool])
             while not has_news() or run.seconds_left <= 0:
                 yield WAIT
         reluctance = 0.0 if has_news() else max(idle - TUNING.grace, 0) ** 2
-        yield min(min(seconds, 1.0) + reluctance, run.clock.remaining)
+        yield min(seconds, 1.0) + reluctance
 
 
 def by_turns(clock: Clock, searches: Sequence[tuple[Iterator[None], Callable[[], float]]]) -> Iterator[None]:

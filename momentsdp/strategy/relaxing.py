@@ -78,7 +78,7 @@ def _share(run: Run) -> float:
     return 60.0 if is_alone and run.clock.elapsed < TUNING.head_start else 5.0
 
 
-STEP = Step("weights", _work, _share)
+STEP = Step("weights", _work, _share, is_paced=True)
 
 
 def round_once(run: Run) -> None:

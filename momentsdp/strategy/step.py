@@ -18,10 +18,12 @@ class Step:
 
     It returns at once if the method does not apply, and in the end when it has nothing more to offer. It must do
     little before its first yield, and call `run.clock.check()` often within a piece. A step gets time in proportion
-    to its `share`, and lets the others have `delay` seconds first.
+    to its `share`, and lets the others have `delay` seconds first. One that `is_paced` has only short pieces, and
+    yields more seconds the less it hopes for.
     """
 
     name: str
     work: Callable[[Run], Work]
     share: Callable[[Run], float] = lambda run: 1.0
     delay: float = 0.0
+    is_paced: bool = False
