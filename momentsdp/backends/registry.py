@@ -23,6 +23,7 @@ from momentsdp.conic.program import ConicProgram
 from momentsdp.conic.rewrite import Rewrite, full_rank_form
 from momentsdp.conic.solution import ConicSolution
 from momentsdp.errors import OptionError, SolverError, quote, suggestion
+from momentsdp.resources import memory_budget
 
 SOLVERS: dict[str, Solver] = {
     solver.name: solver for solver in (Clarabel(), Highs(), Qics(), *map(Picos, SDP_SOLVERS), Csdp(), Sdpa(), Dsdp())
@@ -38,6 +39,8 @@ LARGEST_FOR_KKT = 30
 DENSE_ENTRIES = 300
 # Loading QICS takes as long as this many of Clarabel's operations.
 QICS_START = 2e8
+# The banded solver pays from this many of Clarabel's operations, if it needs at most so many of its own for each.
+LEAST_FOR_BAND, BAND_SPEED = 5e7, 8
 
 
 def find_solver(name: str, options: Mapping[str, Any] | None = None) -> Solver | None:
@@ -85,19 +88,32 @@ def suits_schur(blocks: Floats, count: float) -> bool:
     return blocks.max(initial=0) > LARGEST_FOR_KKT and QICS_START + schur_work(blocks, count)[1] < kkt_work(blocks)[1]
 
 
+def _banded_for(program: ConicProgram) -> Solver | None:
+    if (work := kkt_work(program.blocks)[1]) < LEAST_FOR_BAND:
+        return None
+    from momentsdp.backends.banded import Banded, Grouping
+
+    groups = Grouping(program)
+    pays = groups.is_whole and groups.operations < BAND_SPEED * work and 32 * groups.entries < memory_budget()
+    return Banded() if pays and len(groups.widths) > 2 else None
+
+
 def _best_for(program: ConicProgram, limits: Limits) -> Solver:
     if len(program.blocks) == 0:
         is_small = program.variables <= (LARGEST_FOR_VERTEX if limits.prefer_vertex else LARGEST_FOR_SIMPLEX)
         return SOLVERS["highs" if is_small else "clarabel"]
     is_large = program.blocks.max() > LARGEST_FOR_KKT and suits_schur(program.blocks, unknowns(program))
-    # Options that both of the other built-in solvers take were not written for QICS.
-    return SOLVERS["qics" if is_large and not limits.options and not SOLVERS["qics"].refusal(program) else "clarabel"]
+    if limits.options:  # both Clarabel and HiGHS take them, so they were written for no other
+        return SOLVERS["clarabel"]
+    if is_large and not SOLVERS["qics"].refusal(program):
+        return SOLVERS["qics"]
+    return _banded_for(program) or SOLVERS["clarabel"]
 
 
 def solve_program(program: ConicProgram, name: str, limits: Limits, slow: bool = False) -> ConicSolution:
     """`slow` says that even one iteration may take long, so the solver must be stoppable from outside."""
     solver = find_solver(name, limits.options) or _best_for(program, limits)
-    slow &= solver.name != "qics"  # that was predicted for Clarabel
+    slow &= solver.name not in ("qics", "banded")  # that was predicted for Clarabel
     if reason := solver.refusal(program):
         raise SolverError(f"{solver.name} cannot take this relaxation: {reason}")
     if limits.seconds <= 0:
@@ -107,7 +123,7 @@ def solve_program(program: ConicProgram, name: str, limits: Limits, slow: bool =
     rewrite = Rewrite(replace(program, cost=program.cost / scale, constant=program.constant / scale))
     if program.variables == 0 or len(program.offset) == 0:
         rewrite = full_rank_form(rewrite.program)
-    elif name == "auto" and len(program.blocks) >= FEWEST_TO_DIAGONALISE:
+    elif name == "auto" and solver.name != "banded" and len(program.blocks) >= FEWEST_TO_DIAGONALISE:
         rewrite = diagonal_form(rewrite.program)
         # With most blocks gone an iteration is quick, and only a deadline calls for a child process.
         slow &= 2 * len(rewrite.program.blocks) > len(program.blocks) or math.isfinite(limits.seconds)

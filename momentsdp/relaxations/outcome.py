@@ -71,6 +71,8 @@ def solve_relaxation(relaxation: Relaxation, solver: str, clock: Clock, limits: 
         return outcome
     if solution.solver == "qics" and kkt_work(program.blocks)[1] > MOST_SECOND_WORK:
         return outcome
+    if solution.solver == "banded" and solution.claim != "failed":  # Clarabel would be slower, and no more accurate
+        return outcome
     if solver == "auto":
         second = attempt(other)[1]
         return outcome if second.status in (Status.FAILED, Status.INACCURATE) and outcome.x is not None else second
