@@ -93,7 +93,7 @@ def _priced(run: Run, refiner: "Refiner", tube: "Tube") -> "Tube | None":
     """With the best plan's costates. A pass from it, at the same effort, must show that they raise the bound."""
     from momentsdp.search.cells.costates import costates
 
-    found = run.best and costates(run.problem, run.best, run.clock)
+    found = costates(run.problem, run.best, run.clock) if run.best else None
     return None if found is None else refiner.priced(tube, found)
 
 

@@ -13,11 +13,13 @@ from momentsdp.passes.pipeline import statement_of
 from momentsdp.resources import Clock
 from momentsdp.search.cells import guide_from_anywhere, tube_box
 from momentsdp.search.cells.axes import Axes
+from momentsdp.search.cells.costates import costates
 from momentsdp.search.cells.guide import TubeGuide, narrowed_box
 from momentsdp.search.cells.layer import TooManyEdges
 from momentsdp.search.cells.tube import Refiner
 from momentsdp.stages.envelope import Envelope, declared_lowest
 from momentsdp.stages.problem import Problem
+from momentsdp.stages.replay import replay
 from tests.support.helpers import model_from
 from tests.support.reference import Reference
 
@@ -61,6 +63,11 @@ def random_document(seed):
     return document
 
 
+def without_limits(document):
+    states = {name: {key: one[key] for key in one.keys() - {"min", "max"}} for name, one in document["states"].items()}
+    return document | {"states": states, "constraints": [], "terminal_constraints": []}
+
+
 def problem_of(document):
     return Problem(statement_of(source_of(model_from(document))))
 
@@ -75,25 +82,28 @@ def brute_force(document):
     return sorted(plans, key=lambda plan: plan[0][0])
 
 
-def tubes(problem, ceiling, efforts):
+def tubes(problem, ceiling, efforts, prices=()):
+    """From the second pass on, each takes the next of the `prices`."""
     axes, clock = Axes(problem), Clock()
     envelope = Envelope(problem.declared_box(), declared_lowest(problem, clock), ceiling)
     refiner = Refiner(axes, envelope.lowest)
-    tube = refiner.whole(envelope)
+    tube, prices = refiner.whole(envelope), iter(prices)
     for effort in efforts:
         found = refiner.refine(tube, effort, ceiling, clock, 2**28)
         yield found
         if found.is_whole and not (tube := found).cells:
             return
+        if (more := next(prices, None)) is not None:
+            tube = refiner.priced(tube, more)
 
 
-def check_tubes(problem, plans, ceiling, efforts):
+def check_tubes(problem, plans, ceiling, efforts, prices=()):
     """Returns the last bound."""
     tails, states, controls = (np.array(part) for part in zip(*plans, strict=True))
     slack, under = 1e-9 * np.abs(tails).max(), tails[:, 0] <= ceiling
     tails, states, controls, axes = tails[under], states[under], controls[under], Axes(problem)
     blur = 1e-10 * np.abs(states).max(axis=(0, 2))[:, None] * ~problem.finite[: problem.state_count, None]
-    for tube in tubes(problem, ceiling + slack, efforts):
+    for tube in tubes(problem, ceiling + slack, efforts, prices):
         assert tube.bound <= tails[0, 0] + slack
         if not tube.is_whole:
             continue
@@ -104,7 +114,7 @@ def check_tubes(problem, plans, ceiling, efforts):
                 assert (guide.cost_to_go(stage, exact + 0.9 * errors, errors) <= tails[:, stage] + slack).all()
         count = problem.state_count
         assert (box.lower[:count] - blur <= states).all() and (states <= box.upper[:count] + blur).all()
-        assert (box.lower[count:, :-1] <= controls).all() and (controls <= box.upper[count:, :-1]).all()
+        assert (box.lower[count, :-1] <= controls).all() and (controls <= box.upper[count, :-1]).all()
     return tube.bound
 
 
@@ -121,6 +131,36 @@ def test_cells_keep_every_plan_under_the_ceiling(seed):
     ceiling = plans[random.Random(seed).choice([0, len(plans) // 4, -1])][0][0]
     bound = check_tubes(problem_of(document), plans, ceiling, [2, 4, 8, 20, 60, 200 if seed % 2 else 1000])
     assert bound > -math.inf if seed % 2 else bound == pytest.approx(plans[0][0][0], rel=1e-7, abs=1e-11)
+
+
+@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 200))])
+def test_any_prices_keep_every_plan_under_the_ceiling(seed):
+    """Even seeds have no stage cost, so that the prices also cut off states that cannot be reached."""
+    document, pick = random_document(seed + 1000), np.random.default_rng(seed)
+    document |= {"stage_cost": "0"} if seed % 2 == 0 else {}
+    plans = brute_force(document) or brute_force(document := without_limits(document))
+    problem = problem_of(document | ({"controls": {"u": {"min": -1, "max": 1}}} if seed % 4 > 1 else {}))
+    costs, states = np.array([plan[0][0] for plan in plans]), np.array([plan[1] for plan in plans])
+    usual = (np.ptp(costs) + 1e-3 * abs(costs[0])) / (np.ptp(states, axis=(0, 2))[:, None] + 1e-9)
+    prices = usual * pick.normal(size=(3, *states.shape[1:]))
+    bound = check_tubes(problem, plans, costs[len(costs) // 4], [4, 8, 20, 60, 300], prices)
+    assert bound > -math.inf if seed % 4 > 1 else bound == pytest.approx(costs[0], rel=1e-6, abs=1e-11)
+
+
+def test_costates_are_the_slopes_of_the_cost_to_go_and_raise_the_bound():
+    """Spending u costs 2 u^2 - 4 u. A stock of 5 for ten stages makes each u 1/2, and a unit of it worth 2."""
+    document = {
+        "horizon": 10,
+        "stage_cost": "2*u**2 - 4*u + 0.01*y**2",
+        "states": {"x": {"initial": 5, "min": 0, "next": "x - u"}, "y": {"initial": 0, "next": "0.5*y + u - 0.5"}},
+        "controls": {"u": {"min": 0, "max": 1}},
+    }
+    problem = problem_of(document)
+    plan = replay(problem, np.full((1, 10), 0.5))
+    found = costates(problem, plan, Clock())
+    assert found[:, 1:] == pytest.approx(np.array([[-2.0], [0]]).repeat(10, axis=1), abs=1e-5)
+    plain, priced = ([*tubes(problem, plan.cost + 1e-9, [32, 32], one)][-1].bound for one in ([], [found]))
+    assert plain < priced <= plan.cost + 1e-9
 
 
 @pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 60))])

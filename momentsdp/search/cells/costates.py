@@ -36,7 +36,9 @@ def costates(problem: Problem, plan: Trajectory, clock: Clock) -> Floats | None:
     units = STRIDE * np.where(spans > 1e-6 * np.abs(points).max(axis=1), spans, problem.typical) * ~problem.finite
     moves = [problem.stage_cost.expr, *(one.next.expr for one in problem.states)]
     with np.errstate(all="ignore"):
-        values, slopes = _linearised(problem, [*moves, *(one.expr for one in problem.constraints)], points, units, False)
+        values, slopes = _linearised(
+            problem, [*moves, *(one.expr for one in problem.constraints)], points, units, False
+        )
         at_end = [problem.terminal_cost.expr, *(one.expr for one in problem.terminal_constraints)]
         last_values, last_slopes = _linearised(problem, at_end, points, units, True)
     moving, width = np.flatnonzero(units[:count]), len(units)

@@ -53,7 +53,7 @@ def _price_name(later: int, axis: int) -> str:
 def _change_of_worth(axes: Axes, terminal: bool) -> Node:
     """As (p' - p) x + p' (x' - x), so that plain intervals too see that a short step changes little."""
     terms = []
-    for axis in np.flatnonzero(axes.priced):
+    for axis in np.flatnonzero(axes.priced).tolist():
         state, price = axes.problem.states[axes.states[axis]], variable(_price_name(0, axis))
         here, later = variable(state.name), ZERO if terminal else variable(_price_name(1, axis))
         terms += [(later - price) * here, ZERO if terminal else later * collected([state.next.expr - here])[0]]

@@ -188,7 +188,9 @@ class _Pass:
                 self.was_cut |= len(moves.owner) >= self.efforts[stage]
             choices = self.refiner.choices(stage).take(moves.choice, 1)
             images, room = self.refiner.images(stage, old.prices is not None), self.memory - self.size
-            pieces = images.pieces(stage, cells.boxes, moves.owner, choices, moves.controls, self.clock, room, old.prices)
+            pieces = images.pieces(
+                stage, cells.boxes, moves.owner, choices, moves.controls, self.clock, room, old.prices
+            )
             arrival = self._arrive(stage + 1, pieces, moves.owner[pieces.move], _spent(cells, offsets, self.moving))
             if arrival is None:
                 return False
@@ -217,7 +219,9 @@ class _Pass:
                 kept = kept.compress(is_reached[kept[1]], axis=1)
             if not len(reached := np.flatnonzero(is_reached)):
                 return None
-            return _Arrival(cells.take(reached), parent[reached], offsets[reached], kept[0], _places(is_reached)[kept[1]])
+            return _Arrival(
+                cells.take(reached), parent[reached], offsets[reached], kept[0], _places(is_reached)[kept[1]]
+            )
 
         cells = replace(self.old.cells[stage]) if stage <= self.horizon else self.end
         piece, target = cells.overlaps(pieces.images, self.most_edges)
