@@ -9,7 +9,7 @@ import operator
 import threading
 from collections.abc import Callable
 from fractions import Fraction
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 from flint import arb, ctx, fmpq
@@ -179,9 +179,7 @@ def _extreme(name: str) -> Callable[[Exact, Exact], Exact]:
 
 
 _DEFINED: dict[str, Callable[..., Exact]] = {
-    "add": lambda *terms: reduce(operator.add, terms),
     "neg": operator.neg,
-    "mul": operator.mul,
     "div": lambda top, bottom: top / bottom if sign(bottom) else None,
     "power": _power,
     "pow": _pow,
@@ -225,8 +223,20 @@ def _rules(precision: int) -> Rules:
 
         return apply
 
+    # Sums and products are most of a replay, so they skip a call.
+    def plus(total: Exact, *terms: Exact) -> Exact:
+        for term in terms:
+            total = None if total is None or term is None else total + term
+        return arb(total) if type(total) is fmpq and total.height_bits() > longest else total
+
+    def times(first: Exact, second: Exact) -> Exact:
+        value = None if first is None or second is None else first * second
+        return arb(value) if type(value) is fmpq and value.height_bits() > longest else value
+
     return {
         **{op: guarded(rule) for op, rule in _DEFINED.items()},
+        "add": plus,
+        "mul": times,
         "constant": constant,
         "where": lambda test, chosen, other: None if test is None else chosen if test else other,
     }

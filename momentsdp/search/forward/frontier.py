@@ -15,6 +15,7 @@ from momentsdp.stages.problem import Problem
 
 # Columns added to a buffer, so that its rows do not all fall on the same lines of the cache.
 STAGGER = 72
+NO_PLACES = np.zeros(0, np.int32)
 
 
 class Edges(NamedTuple):
@@ -102,7 +103,8 @@ class Frontier:
 
     def _try_merging(self, moves: Layer) -> Merged | None:
         merged = self._merger.merge(moves) if moves.count else None
-        if moves.count > TUNING.telling_states and self._problem.drifting:
+        telling = TUNING.telling_states if merged else min(TUNING.telling_states, TUNING.telling_without_twins)
+        if moves.count > telling and self._problem.drifting:
             self._were_rare = merged is None or merged.layer.count > (1 - TUNING.rare_merges) * moves.count
             self._unmerged = self._were_rare * (TUNING.unmerged_stages + 1)
         return merged
@@ -113,12 +115,13 @@ class Frontier:
         if self._unmerged <= 0 and everything.count > 1 and (merged := self._merge(everything)):
             best, labels = merged.layer, merged.labels
             self.merged = [before + moved for before, moved in zip(self.merged, merged.moved, strict=True)]
-        places = np.arange(0 if self.edges is None else best.count, dtype=np.int32)
+        places = NO_PLACES if self.edges is None else np.arange(best.count, dtype=np.int32)
         if best.count > self._width:
             # Where the guide knows nothing, the cost so far is all there is to rank by.
             score = best.score
-            ranked = np.argpartition(best.cost if score.max() == -math.inf else score, self._width)
-            self.floor = min(self.floor, float(score[ranked[self._width :]].min()))
+            is_blind = score[0] == -math.inf and score.max() == -math.inf
+            ranked = (best.cost if is_blind else score).argpartition(self._width)
+            self.floor = min(self.floor, float(score[ranked[self._width]]))
             best = best.take(ranked[: self._width])
             if self.edges is not None:
                 places[:] = -1

@@ -34,6 +34,8 @@ class Tuning:
     rare_merges: float = 0.01
     telling_states: int = 4096
     unmerged_stages: int = 5
+    # If none at all were merged, fewer states tell as much.
+    telling_without_twins: int = 200
     # Around a longer stage program NumPy's share is small, so it is compiled only as a kernel.
     most_fused_operations: int = 1500
     # A compiled loop tries each member of a set with gaps in turn.
