@@ -16,8 +16,9 @@ from momentsdp.arithmetic.program import Rules
 from momentsdp.arrays import Floats
 from momentsdp.model.statement import FiniteSets
 from momentsdp.resources import Clock
-from momentsdp.search.forward.expansion_loop import ExpansionLoop, LoopPlan, plan_of
+from momentsdp.search.forward.expansion_loop import ExpansionLoop
 from momentsdp.search.forward.layer import COST, SCORE, Layer, Span, cheapest, joined, rounded_down
+from momentsdp.search.forward.loop_plan import LoopPlan, plan_of
 from momentsdp.search.forward.tuning import TUNING
 from momentsdp.stages.exact_stage import ExactStage
 from momentsdp.stages.guides import Guide
