@@ -73,6 +73,9 @@ class ScipSheet(Sheet):
         side = side + scip.Expr() if isinstance(side, float | int) else side
         self.model.addCons(side == 0 if equality else side >= 0)
 
+    def total(self, terms: list[Any]) -> Any:
+        return scip.quicksum(terms)
+
     def named(self, value: Any) -> Any:
         if _is_linear(value) and not _is_long(value):
             return value

@@ -39,6 +39,9 @@ class Sheet(ABC):
     @abstractmethod
     def formulas(self, roots: Sequence[Node], stage: int, inputs: Mapping[str, Any]) -> list[Any]: ...
 
+    def total(self, terms: list[Any]) -> Any:
+        return sum(terms)
+
     def write(self, problem: Problem, fixed: Mapping[str, Sequence[int]] | None = None) -> Any:
         """Returns the cost. `fixed` has, for some finite controls, the place of the member taken at each stage."""
         if any(state.angle for state in problem.states):
@@ -71,7 +74,7 @@ class Sheet(ABC):
         for dwell in plain.stated.dwells:
             if dwell.control not in self._fixed:
                 self._keep(dwell)
-        return sum(costs)
+        return self.total(costs)
 
     def _declare(self, variable: Variable, stage: int) -> None:
         problem, domain = self.problem, variable.domain
