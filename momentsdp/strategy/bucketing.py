@@ -10,6 +10,8 @@ from momentsdp.strategy.step import Step, Work
 FIRST_MOVES = 300_000
 GROWTH = 3
 SECONDS_PER_MOVE = 2e-7
+# However narrow a sweep is, a stage costs this much.
+SECONDS_PER_STAGE = 5e-4
 MOST_CHOICES = 20_000
 MOST_SAMPLED_CONTROLS = 4
 # After this many finer sweeps without a better plan, the step's share of the time shrinks.
@@ -21,7 +23,8 @@ def _work(run: Run) -> Work:
     sampled = [one for one in problem.controls if not one.finite]
     if problem.horizon == 1 or problem.most_choices > MOST_CHOICES or len(sampled) > MOST_SAMPLED_CONTROLS:
         return
-    moves, seconds, fruitless = FIRST_MOVES, FIRST_MOVES * SECONDS_PER_MOVE, 0
+    moves, fruitless = FIRST_MOVES, 0
+    seconds = max(FIRST_MOVES * SECONDS_PER_MOVE, problem.horizon * SECONDS_PER_STAGE)
     while run.seconds_left > 0:
         yield seconds * (1 + max(fruitless - FRUITLESS + 1, 0) * 2)
         began, cost = run.clock.elapsed, run.cost
