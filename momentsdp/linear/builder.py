@@ -46,6 +46,13 @@ class Grid(NamedTuple):
     step: Rational
 
 
+class Rest(NamedTuple):
+    """A column has this value wherever the binary form `switch` is 0."""
+
+    switch: Form
+    value: Rational
+
+
 @dataclass(slots=True)
 class Column:
     """A `whole` column is a whole number in every plan; the solver is told so only of an `integer` one.
@@ -62,6 +69,7 @@ class Column:
     is_direct: bool = True
     needs: int = 0
     group: int | None = None
+    rest: Rest | None = None
 
 
 class Builder:
@@ -148,7 +156,20 @@ class Builder:
         first, last = self.span(form)
         value = self.column(inner(max, first, low), inner(min, last, high), self.grid(form), near=near)
         self.rows.append(Row(value - form, equality=True))
+        if value.terms and (rest := self._rest(form)):
+            own = (rest.value - value.constant) / value.terms[value.column]
+            self.columns[value.column].rest = Rest(rest.switch, own)
         return self.helper(value, lambda side: self.need(form, side), self.is_direct(form))
+
+    def _rest(self, form: Form) -> Rest | None:
+        """If all its columns rest under one switch."""
+        switch, value = None, form.constant
+        for column, factor in form.terms.items():
+            rest = self.columns[column].rest
+            if rest is None or (switch and switch is not rest.switch):
+                return None
+            switch, value = rest.switch, value + factor * rest.value
+        return Rest(switch, value) if switch else None
 
     def is_direct(self, form: Form) -> bool:
         return all(self.columns[column].is_direct for column in form.terms)

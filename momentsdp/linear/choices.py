@@ -88,10 +88,11 @@ class Choices:
             function([one.values[place[axis]] for one, axis in zip(lists, axis_of, strict=True)]) for place in places
         ]
         self.has_holes |= any(value is None for value in values)
-        weights = self._join(list(axes.values()), places)
+        weights = self.join(list(axes.values()), places)
         return self.value(Listed(weights, [ZERO if value is None else value for value in values]))
 
-    def _join(self, axes: list[list[Form]], places: list[tuple[int, ...]]) -> list[Form]:
+    def join(self, axes: list[list[Form]], places: list[tuple[int, ...]]) -> list[Form]:
+        """An indicator for each place, in the order of `itertools.product`. The caller must keep the axes alive."""
         if len(long := [axis for axis in axes if len(axis) > 1]) <= 1:
             return long[0] if long else [TRUE]
         key = tuple(map(id, axes))

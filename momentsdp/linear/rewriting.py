@@ -6,16 +6,19 @@ of a value and s_t = y_t (1 - y_{t-1}) the start of a run, a least length L mean
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise, product
 
 import numpy as np
 
 from momentsdp.algebra.affine import collected
 from momentsdp.arithmetic import exact
+from momentsdp.arithmetic.nodes import Node
 from momentsdp.arithmetic.program import Rules, program_of
 from momentsdp.arrays import Floats
 from momentsdp.linear.builder import ABOVE, BELOW, Builder, Contradiction, Grid
+from momentsdp.linear.cases import Case, Split, add_counts, by_case
 from momentsdp.linear.choices import MOST_ENTRIES, Listed
 from momentsdp.linear.forms import ONE, TRUE, ZERO, End, Form, NotLinear, from_float, inner, total
 from momentsdp.linear.formulas import Formulas, degrees_between_kinks
@@ -35,7 +38,8 @@ class Rewritten:
     """`values[name][t]` is a variable as a form. `indicators[control, t]` has those of a listed control's members.
 
     `ranges` are known to hold, but the rewriting did not rely on them. Dwell counters have no values. It
-    `has_holes` if a formula has no value for some members, which no plan can then use.
+    `has_holes` if a formula has no value for some members, which no plan can then use. `counts` are the columns that
+    add up a control whose values are written as cases.
     """
 
     builder: Builder
@@ -44,6 +48,7 @@ class Rewritten:
     indicators: dict[tuple[str, int], dict[tuple[float, ...], Form]]
     ranges: list[tuple[Form, End, End]]
     has_holes: bool
+    counts: list[int]
 
 
 def is_candidate(problem: Problem) -> bool:
@@ -65,14 +70,28 @@ def is_candidate(problem: Problem) -> bool:
 
 def rewrite(problem: Problem, box: Box, check: Callable[[], None]) -> Rewritten:
     """For the plans inside the box. Raises `NotLinear`, or `Contradiction` if it finds that there are none."""
+    stated = problem.stated
+    formulas = [stated.stage_cost, *stated.constraints, *(state.next for state in stated.states)]
+    split = Split(problem, [one.expr for one in formulas])
+    if split.applies:
+        with suppress(NotLinear):
+            return _rewritten(problem, box, check, split)
+    return _rewritten(problem, box, check, None)
+
+
+def _rewritten(problem: Problem, box: Box, check: Callable[[], None], split: Split | None) -> Rewritten:
     try:
-        return exact.settled(lambda rules: _Rewriter(problem, box, rules, check).run())
+        return exact.settled(lambda rules: _Rewriter(problem, box, rules, check, split).run())
     except (exact.Undecided, RecursionError):
         raise NotLinear from None
 
 
 class _Rewriter:
-    def __init__(self, problem: Problem, box: Box, rules: Rules, check: Callable[[], None]) -> None:
+    def __init__(
+        self, problem: Problem, box: Box, rules: Rules, check: Callable[[], None], split: Split | None
+    ) -> None:
+        self.split = split
+        self._axes: list[list[Form]] = []
         self.problem, self.box, self.check, self.builder = problem, box, check, Gadgets()
         self.exact = ExactStage(problem.stated, rules)
         self.formulas = Formulas(self.builder, problem.names, rules, check)
@@ -91,8 +110,13 @@ class _Rewriter:
         ]
         values = {state.name: [self.constant(formulas.number(state.initial))] for state in states}
         values |= {name: [] for control in stated.controls for name in control.names}
-        *following, stage_cost = collected([*(state.next.expr for state in states), stated.stage_cost.expr])
-        costs = []
+        exprs = collected([*(state.next.expr for state in states), stated.stage_cost.expr])
+        split, costs = self.split, []
+        if split:
+            inside, exprs = map(list, zip(*map(split.parts, exprs), strict=True))
+            in_cases = [one for one in rules[False] if split.covers(one.expr)]
+            rules[False] = [one for one in rules[False] if one not in in_cases]
+        *following, stage_cost = exprs
         for stage in range(stated.horizon + 1):
             self.check()
             terminal = stage == stated.horizon
@@ -100,12 +124,17 @@ class _Rewriter:
                 for name, form in zip(control.names, self.variable(control, stage), strict=True):
                     values[name].append(form)
             inputs = {name: forms[stage] for name, forms in values.items() if stage < len(forms)}
+            added = (
+                self.in_cases(split, stage, inputs, inside, in_cases)
+                if split and not terminal
+                else [Form()] * len(exprs)
+            )
             formulas.enter(self.exact.data(stage), inputs)
             for constraint in rules[terminal]:
                 builder.require(formulas.form(constraint.expr), constraint.equality)
-            costs.append(formulas.form(stated.terminal_cost.expr if terminal else stage_cost))
-            for state, expr in () if terminal else zip(states, following, strict=True):
-                values[state.name].append(self.state(state, stage + 1, formulas.form(expr)))
+            costs.append(formulas.form(stated.terminal_cost.expr if terminal else stage_cost) + added[-1])
+            for state, expr, more in () if terminal else zip(states, following, added, strict=False):
+                values[state.name].append(self.state(state, stage + 1, formulas.form(expr) + more))
             if len(builder.columns) > MOST_COLUMNS:
                 raise NotLinear
             if stage == 1:  # a model that is not convex is found out early
@@ -113,7 +142,30 @@ class _Rewriter:
         for dwell in stated.dwells:
             self.keep_dwell(dwell)
         cost = self.meet_needs(costs)
-        return Rewritten(builder, cost, values, self.indicators, self.ranges, self.choices.has_holes)
+        counted_names = [name for one in (split.controls if split else ()) for name in one.names]
+        counts = [column for name in counted_names for column in add_counts(builder, values[name], cost)]
+        return Rewritten(builder, cost, values, self.indicators, self.ranges, self.choices.has_holes, counts)
+
+    def in_cases(
+        self, split: Split, stage: int, inputs: dict[str, Form], exprs: list[Node], constraints: list[Constraint]
+    ) -> list[Form]:
+        """The values of the expressions; the constraints are required."""
+        axes, options = [], []
+        for control in split.controls:
+            listed = self.indicators[control.name, stage]
+            written = control.domain.written if isinstance(control.domain, FiniteSets) else {}
+            members = [[self.constant(self.exact.meaning(written, value)) for value in member] for member in listed]
+            axes.append(list(listed.values()))
+            options.append([list(zip(control.names, member, strict=True)) for member in members])
+        self._axes += axes
+        indicators = self.choices.join(axes, list(product(*(range(len(axis)) for axis in axes))))
+        cases = [Case(one, dict(chain(*picks))) for one, picks in zip(indicators, product(*options), strict=True)]
+        nodes = [*exprs, *(one.expr for one in constraints)]
+        found = by_case(self.formulas, cases, nodes, self.exact.data(stage), inputs)
+        for constraint, forms in zip(constraints, found[len(exprs) :], strict=True):
+            for form in forms:
+                self.builder.require(form, constraint.equality)
+        return list(map(total, found[: len(exprs)]))
 
     def meet_needs(self, costs: list[Form]) -> Form:
         """A square that is limited on both sides may well be pushed the convex way only; any other is not convex."""
@@ -182,7 +234,8 @@ class _Rewriter:
             raise NotLinear
         members = self.members(variable, domain, stage)
         dwells = any(dwell.control == variable.name for dwell in self.problem.stated.dwells)
-        if not dwells and (even := self.progression(domain, members)):
+        is_split = self.split is not None and variable in self.split.controls
+        if not dwells and not is_split and (even := self.progression(domain, members)):
             return [builder.column(*even, integer=True)]
         if len(members) > 16 * MOST_ENTRIES:
             raise NotLinear

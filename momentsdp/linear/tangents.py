@@ -7,8 +7,10 @@ stronger where y is fractional (Frangioni and Gentile, 2006; citation unconfirme
 import numpy as np
 
 from momentsdp.arrays import Floats
-from momentsdp.linear.forms import ONE, Form, Rational, from_float, unit
+from momentsdp.linear.builder import Builder
+from momentsdp.linear.forms import ONE, TRUE, Form, Rational, from_float, unit
 from momentsdp.linear.program import Program
+from momentsdp.linear.rows import Rows
 
 # Too few tangents only blur a cost, but in a constraint they make HiGHS's solutions useless.
 POINTS_IN_COST, POINTS_IN_ROWS = 5, 13
@@ -16,6 +18,8 @@ POINTS_IN_COST, POINTS_IN_ROWS = 5, 13
 GROWTH, NEAREST = 3.0, 1 / 300
 # A tangent this close to another, as a share of the range, adds nothing that a solver could see.
 SAME = 1e-6
+# Where a case holds less than this, its copies say nothing.
+LEAST_SHARE = 1e-4
 
 
 def _tangent(square: int, root: int, place: Rational) -> Form:
@@ -33,10 +37,27 @@ def with_true_squares(program: Program, point: Floats) -> Floats:
 
 
 class Tangents:
-    """The places at which each square has a tangent."""
+    """The places at which each square has a tangent. `rests` has the roots that belong to a case."""
 
-    def __init__(self, count: int) -> None:
-        self.places: list[list[float]] = [[] for _ in range(count)]
+    def __init__(self, builder: Builder) -> None:
+        self.places: list[list[float]] = [[] for _ in builder.squares]
+        self.rests = {root: rest for _, root in builder.squares if (rest := builder.columns[root].rest)}
+        self._switches = Rows.of([rest.switch for rest in self.rests.values()])
+
+    def _shares(self, point: Floats) -> dict[int, float]:
+        """How far each case holds at a point."""
+        return dict(zip(self.rests, self._switches.at(point).tolist(), strict=True)) if self.rests else {}
+
+    def separate(self, program: Program, point: Floats) -> int:
+        """Add the perspective cuts that a point with fractional cases breaks. Says how many."""
+        shares, before = self._shares(point), sum(map(len, self.places))
+        for known, root in zip(self.places, program.squares[1], strict=True):
+            low, high = program.lower[root], program.upper[root]
+            if (share := shares.get(root, 1.0)) > LEAST_SHARE and high - low < 1e15:
+                rest = float(self.rests[root].value) if root in shares else 0.0
+                place = np.clip(rest + (point[root] - rest) / share, low, high)
+                self._add(program, known, root, place, NEAREST * (high - low))
+        return sum(map(len, self.places)) - before
 
     def add(self, program: Program, point: Floats, reach: Floats, spread: bool = False) -> None:
         """At a point, and with `spread` all around it. `reach` is how far each column may move."""
@@ -44,14 +65,16 @@ class Tangents:
         if spread:
             distances = NEAREST * GROWTH ** np.arange(np.log(1 / NEAREST) // np.log(GROWTH) + 1)
             steps = np.concatenate([steps, distances, -distances])
+        shares = self._shares(point)
         for known, root in zip(self.places, program.squares[1], strict=True):
-            for step in steps:
+            for step in steps if root not in shares else steps[: int(shares[root] > LEAST_SHARE)]:
                 place = np.clip(point[root] + step * reach[root], program.lower[root], program.upper[root])
                 self._add(program, known, root, place, max(SAME, abs(step) / 2) * reach[root])
 
     def cover(self, program: Program) -> None:
         """Evenly over each finite range."""
         counts = np.where(np.isin(program.squares[0], program.rows.column), POINTS_IN_ROWS, POINTS_IN_COST)
+        counts[np.isin(program.squares[1], list(self.rests))] = POINTS_IN_COST
         for known, root, count in zip(self.places, program.squares[1], counts, strict=True):
             low, high = program.lower[root], program.upper[root]
             for place in np.linspace(low, high, count) if high - low < 1e15 else ():
@@ -63,7 +86,8 @@ class Tangents:
                 known.append(float(one))
 
     def forms(self, program: Program) -> list[Form]:
-        pins, cuts = _pins(program), []
+        pins = _pins(program) | {root: (TRUE - rest.switch, rest.value) for root, rest in self.rests.items()}
+        cuts = []
         for known, (square, root) in zip(self.places, program.squares.T.tolist(), strict=True):
             low, high = program.lower[root], program.upper[root]
             for place in map(from_float, sorted({min(max(one, low), high) for one in known})):

@@ -5,12 +5,12 @@ HiGHS sees each square through its tangents, so it solves a relaxation; every se
 
 import math
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from momentsdp.arrays import Floats
-from momentsdp.backends.milp import BranchAndCut
+from momentsdp.backends.milp import BranchAndCut, solve_linear
 from momentsdp.linear.builder import STRICT, Contradiction
 from momentsdp.linear.program import Assembler, Program
 from momentsdp.linear.rewriting import Rewritten
@@ -37,6 +37,8 @@ class Tuning:
     reaches: tuple[float, ...] = (1e2, 1e4)
     # With squares and so few integers, or a plan in hand, HiGHS's searches of subproblems cost more than they give.
     few_integers: int = 40
+    # Between two searches of a model with cases, so many linear programs may be solved for their tangents.
+    separations: int = 5
     # Completing another step's plan may take this long.
     completing: float = 1.0
     # Once HiGHS has closed the gap, our own tree may try so many nodes, and so many matrix entries in all.
@@ -53,7 +55,7 @@ class LinearSearch:
 
     def __init__(self, run: Run, model: Rewritten) -> None:
         self.run, self.assembler, self.planner = run, Assembler(model), Planner(run, model)
-        self.tree, self.tangents = Tree(run, self.planner, self.assembler), Tangents(len(model.builder.squares))
+        self.tree, self.tangents = Tree(run, self.planner, self.assembler), Tangents(model.builder)
         self._ceiling, self._followed = math.inf, math.inf
         self._program: Program | None = None
         self.is_leading, self._restart_after = True, TUNING.first_restart
@@ -99,6 +101,7 @@ class LinearSearch:
             self._add_tangents(self.tree.root.point, spread=True)
             if np.isin(self.program.squares[0], self.program.rows.column).any():
                 self._round(self.tree.root.point)
+        yield from self._separate()
         gap = TUNING.first_gap if self.program.squares.size else 0.0
         while not run.is_closed and run.seconds_left > 0:
             yield 0.0
@@ -113,6 +116,7 @@ class LinearSearch:
                     return True
             if self.planner.point is not None:
                 self._add_tangents(self.planner.point, spread=True)
+                yield from self._separate(self.planner.point)
             if status == "misled" or run.cost < cost or gap or places < sum(map(len, self.tangents.places)):
                 gap = 0.0
             elif reaches and not run.is_closed:
@@ -135,6 +139,25 @@ class LinearSearch:
             width = program.upper - program.lower
             reach = np.where(width < 1e15, width, np.maximum(np.abs(point), scaled(program, point).sizes))
             self.tangents.add(program, point, reach, spread)
+
+    def _separate(self, counted: Floats | None = None) -> Work:
+        """Tangents where the relaxed cases need them; given a point, among the plans that share its counts."""
+        counts = self.assembler.model.counts
+        for _ in range(TUNING.separations if self.tangents.rests and not self.run.is_closed else 0):
+            yield 0.0
+            program = self.program
+            lower, upper = program.lower.copy(), program.upper.copy()
+            if counted is not None:
+                lower[counts] = upper[counts] = np.clip(np.rint(counted), lower, upper)[counts]
+            try:
+                view = self._view(program.within(lower, upper))
+            except Contradiction:
+                return
+            with self.run.clock.phase("solve"):
+                relaxed = replace(view.linear, integer=np.zeros_like(view.linear.integer))
+                solution = solve_linear(relaxed, self.run.seconds_left).solution
+            if solution is None or not self.tangents.separate(program, view.point(solution)):
+                return
 
     def _search(
         self, program: Program, view: Scaled, is_reliable: bool, gap: float = 0.0, **settings: object

@@ -53,6 +53,8 @@ CONVEX = {
     "hinge squared": "max({a}, 0)**2",
     "quadratic form": "x*x + x*v + 2*v*v",
     "switched square": "where(w > 0, ({a})**2, ({b})**2/2)",
+    "shared square": "(({a})/(w + 2))**2",
+    "weighted square": "(u + 2)*max({a}, {k})**2",
     "larger square": "max(({a})**2, {b})",
 }
 SETS = [[0, 1], [-1, 0, 1], [0, 0.5, 2], [-1, 2], [0, 1, 2]]
