@@ -72,8 +72,7 @@ def rewrite(problem: Problem, box: Box, check: Callable[[], None]) -> Rewritten:
     """For the plans inside the box. Raises `NotLinear`, or `Contradiction` if it finds that there are none."""
     stated = problem.stated
     formulas = [stated.stage_cost, *stated.constraints, *(state.next for state in stated.states)]
-    split = Split(problem, [one.expr for one in formulas])
-    if split.applies:
+    if not problem.has_finite_controls_only and (split := Split(problem, [one.expr for one in formulas])).applies:
         with suppress(NotLinear):
             return _rewritten(problem, box, check, split)
     return _rewritten(problem, box, check, None)

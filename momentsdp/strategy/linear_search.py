@@ -4,6 +4,7 @@ HiGHS sees each square through its tangents, so it solves a relaxation; every se
 """
 
 import math
+import time
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 
@@ -38,7 +39,9 @@ class Tuning:
     # With squares and so few integers, or a plan in hand, HiGHS's searches of subproblems cost more than they give.
     few_integers: int = 40
     # Between two searches of a model with cases, so many linear programs may be solved for their tangents.
+    # HiGHS's thread is idle meanwhile, so other steps are let in only after so many seconds.
     separations: int = 5
+    separating: float = 3.0
     # Completing another step's plan may take this long.
     completing: float = 1.0
     # Once HiGHS has closed the gap, our own tree may try so many nodes, and so many matrix entries in all.
@@ -142,9 +145,11 @@ class LinearSearch:
 
     def _separate(self, counted: Floats | None = None) -> Work:
         """Tangents where the relaxed cases need them; given a point, among the plans that share its counts."""
-        counts = self.assembler.model.counts
+        counts, began = self.assembler.model.counts, time.process_time()
         for _ in range(TUNING.separations if self.tangents.rests and not self.run.is_closed else 0):
-            yield 0.0
+            if time.process_time() - began > TUNING.separating:
+                yield 0.0
+            self.run.clock.check()
             program = self.program
             lower, upper = program.lower.copy(), program.upper.copy()
             if counted is not None:
