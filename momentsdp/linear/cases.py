@@ -16,7 +16,7 @@ from momentsdp.algebra.affine import linear_terms
 from momentsdp.arithmetic.exact import Exact
 from momentsdp.arithmetic.nodes import Node, add, walk
 from momentsdp.linear.builder import Builder, Rest
-from momentsdp.linear.forms import TRUE, ZERO, Form, NotLinear, inner, total
+from momentsdp.linear.forms import TRUE, ZERO, Form, NotLinear, Rational, inner, total
 from momentsdp.linear.formulas import STEPS, Formulas, degrees_between_kinks
 from momentsdp.stages.problem import Problem, largest_set
 
@@ -109,19 +109,25 @@ def _copies(builder: Builder, form: Form, cases: Sequence[Case]) -> tuple[Form, 
 
 
 def add_counts(builder: Builder, stages: Sequence[Form], cost: Form) -> list[int]:
-    """Integer columns for the sums of a control: over the stages that put the same price on it, and over all.
+    """Integer columns for the sums of a control: over the stages that put the same price on it, and over the rest.
 
     A tree that branches on one stage at a time only moves a fraction to the next; on a sum it moves the bound.
     """
-    groups: dict[tuple[object, ...], list[Form]] = {}
+    groups: dict[Rational, list[Form]] = {}
     for form in (one for one in stages if one.terms):
-        groups.setdefault(tuple(cost.terms.get(column, ZERO) for column in form.terms), []).append(form)
+        groups.setdefault(_price(form, cost), []).append(form)
     counted = [group for group in groups.values() if len(group) >= FEWEST_COUNTED]
-    if sum(map(len, counted)) < sum(map(len, groups.values())):
-        counted.append(list(stages))
+    counted.append([form for group in groups.values() if len(group) < FEWEST_COUNTED for form in group])
     columns = []
-    for form in map(total, counted):
+    for form in (total(group) for group in counted if len(group) > 1):
         if (grid := builder.grid(form)) and (count := builder.column(*builder.span(form), grid, integer=True)).terms:
             builder.require(count - form, equality=True)
             columns.append(count.column)
     return columns
+
+
+def _price(form: Form, cost: Form) -> Rational:
+    """For a unit of the control, between its extreme terms; so a stage that lacks some members still fits in."""
+    points = sorted((value, cost.terms.get(column, ZERO)) for column, value in form.terms.items())
+    first, last = points[0] if points[0][0] != points[-1][0] else (ZERO, ZERO), points[-1]
+    return (last[1] - first[1]) / (last[0] - first[0])
