@@ -15,7 +15,7 @@ from momentsdp.linear.rows import Rows
 from momentsdp.linear.tangents import with_true_squares
 from momentsdp.model.statement import FiniteSets
 from momentsdp.stages.problem import stages_by_set
-from momentsdp.stages.replay import Trajectory, clipped, replay
+from momentsdp.stages.replay import clipped, replay
 from momentsdp.strategy.run import Run
 
 # Distances from the edges of tests and from strict inequalities, tried in turn, as shares of a row's scale.
@@ -124,11 +124,28 @@ class Planner:
             states[:, stage + 1] = np.where(self._is_true[:, stage + 1], states[:, stage + 1], following)
         return states
 
-    def following(self, program: Program, plan: Trajectory) -> Program:
+    def summed_up(self, point: Floats, lead: float) -> Floats:
+        """A point's controls, each finite one rounded so that its running sum stays so many steps ahead."""
+        problem = self.run.problem
+        controls = self._values.at(point).reshape(len(problem.names), -1)[problem.state_count :, :-1]
+        for control in problem.controls:
+            if isinstance(control.domain, FiniteSets) and len(control.names) == 1:
+                line, owed = controls[problem.column_of[control.name] - problem.state_count], 0.0
+                for stage, wanted in enumerate(line.tolist()):
+                    members = control.domain.at(stage)[:, 0]
+                    aim = wanted + owed + lead * np.ptp(members) / max(len(members) - 1, 1)
+                    # Never further than a neighbour of the point's own value.
+                    first, last = np.searchsorted(members, wanted + np.ptp(members) * np.array([1e-6, -1e-6]))
+                    near = members[min(max(first - 1, 0), last) : last + 1]
+                    line[stage] = near[np.abs(near - aim).argmin()] if len(near) else members[-1]
+                    owed += wanted - line[stage]
+        return self._on_members(controls)
+
+    def following(self, program: Program, controls: Floats) -> Program:
         """With the integer columns of the controls as a plan has them."""
         problem, wanted = self.run.problem, {}
         for control in problem.controls:
-            chosen = plan.controls[np.array(problem.columns_of(control)) - problem.state_count].T.tolist()
+            chosen = controls[np.array(problem.columns_of(control)) - problem.state_count].T.tolist()
             for stage, member in enumerate(map(tuple, chosen)):
                 listed = self.model.indicators.get((control.name, stage))
                 pairs = (

@@ -42,6 +42,8 @@ class Tuning:
     # HiGHS's thread is idle meanwhile, so other steps are let in only after so many seconds.
     separations: int = 5
     separating: float = 3.0
+    # The last of them is rounded with running sums that are ahead by so many steps.
+    leads: tuple[float, ...] = (0, 1, -1, 2, -2, 1e6, -1e6)
     # Completing another step's plan may take this long.
     completing: float = 1.0
     # Once HiGHS has closed the gap, our own tree may try so many nodes, and so many matrix entries in all.
@@ -61,6 +63,7 @@ class LinearSearch:
         self.tree, self.tangents = Tree(run, self.planner, self.assembler), Tangents(model.builder)
         self._ceiling, self._followed = math.inf, math.inf
         self._program: Program | None = None
+        self._relaxed: Floats | None = None
         self.is_leading, self._restart_after = True, TUNING.first_restart
 
     @property
@@ -105,6 +108,8 @@ class LinearSearch:
             if np.isin(self.program.squares[0], self.program.rows.column).any():
                 self._round(self.tree.root.point)
         yield from self._separate()
+        if self._relaxed is not None:
+            self._sum_up(self._relaxed)
         gap = TUNING.first_gap if self.program.squares.size else 0.0
         while not run.is_closed and run.seconds_left > 0:
             yield 0.0
@@ -161,7 +166,10 @@ class LinearSearch:
             with self.run.clock.phase("solve"):
                 relaxed = replace(view.linear, integer=np.zeros_like(view.linear.integer))
                 solution = solve_linear(relaxed, self.run.seconds_left).solution
-            if solution is None or not self.tangents.separate(program, view.point(solution)):
+            if solution is None:
+                return
+            self._relaxed = view.point(solution)
+            if not self.tangents.separate(program, self._relaxed):
                 return
 
     def _search(
@@ -237,13 +245,20 @@ class LinearSearch:
         if run.best is None or run.cost >= min(planner.cost, self._followed):
             return
         self._followed, program = run.cost, self.program
-        self._complete(program, planner.following(program, run.best))
+        self._complete(program, planner.following(program, run.best.controls))
 
     def _round(self, point: Floats) -> None:
         """Look for a first plan with the relaxation's integer controls rounded."""
         for shift in (0.0, 0.499, math.inf):
             if not self.run.best:
                 self._complete(self.program, self.planner.holding(self.program, point + shift))
+
+    def _sum_up(self, point: Floats) -> None:
+        """The relaxed cases are close to a plan, which HiGHS takes long to find."""
+        run, planner, cost = self.run, self.planner, self.run.cost
+        for lead in TUNING.leads:
+            if run.cost == cost and not run.is_closed:
+                self._complete(self.program, planner.following(self.program, planner.summed_up(point, lead)))
 
     def _complete(self, program: Program, held: Program) -> None:
         """Find the other integers for those that are held."""
