@@ -173,7 +173,8 @@ class _Search:
 
 
 def _share(run: Run) -> float:
-    if run in _BEHIND:
+    # Neither the relaxation nor the search counts switches.
+    if run in _BEHIND or any(dwell.max_switches is not None for dwell in run.problem.stated.dwells):
         return 1.0
     return TUNING.share_beside_sweeps if run.problem.has_finite_controls_only else TUNING.share
 
