@@ -19,6 +19,10 @@ LEAST_WEIGHT = 0.02
 SMOOTHING = 0.2
 # The least and the most of the usual effort that a stage should get.
 SHARES = (0.1, 4)
+# A continuous control is cut into between these shares of the parts that a state is cut into.
+CONTROL_SHARES = (0.1, 0.5)
+# That share is halved if the rests of the costs add up to the first part of the gap, and doubled at the second.
+RESTS = (0.08, 0.3)
 
 
 def urgencies(scores: Floats, ceiling: float) -> Floats:
@@ -119,3 +123,10 @@ def stage_shares(losses: Floats, before: Floats | None) -> Floats:
     shares = np.clip(roots / (roots.mean() or 1), *SHARES)
     shares = shares + (1 if before is None else before)
     return shares / shares.mean()
+
+
+def control_share(before: float, rests: float, gap: float) -> float:
+    """Cutting a control only shrinks the rests. Where they are little of the gap, the effort goes to the states."""
+    if not 0 < gap < np.inf or np.isnan(rests):
+        return before
+    return float(np.clip(before * 2 ** np.interp(rests / gap, RESTS, (-1, 1)), *CONTROL_SHARES))

@@ -34,8 +34,6 @@ BURST = 4
 # A stage is cut until it has this share of the cells that it may have.
 FULL = 0.6
 MOST_BURSTS = 12
-# A continuous control is cut into this share of the parts that a state is cut into.
-CONTROL_SHARE = 0.5
 # Pieces that a stage's mean Jacobian is taken over.
 JACOBIAN_SAMPLE = 64
 
@@ -59,6 +57,7 @@ class Tube:
     size: int = 0
     was_cut: bool = True
     prices: Floats | None = None
+    control_share: float = refinement.CONTROL_SHARES[1]
 
     @property
     def is_whole(self) -> bool:
@@ -143,10 +142,10 @@ class Refiner:
             )
         return Tube(cells, moves, np.inf if envelope.ceiling is None else envelope.ceiling)
 
-    def width_for(self, effort: int) -> int:
+    def width_for(self, effort: int, control_share: float = refinement.CONTROL_SHARES[1]) -> int:
         """The cells of a stage, such that with the boxes of their continuous controls there are `effort`."""
         states, controls = max(int(self.axes.bent.sum()), 1), self.axes.steering
-        return min(effort, int((effort / CONTROL_SHARE**controls) ** (states / (states + controls))))
+        return min(effort, int((effort / control_share**controls) ** (states / (states + controls))))
 
     def refine(self, tube: Tube, effort: int, ceiling: float, clock: Clock, memory: int) -> Tube:
         """A tube with about `effort` boxes a stage. Raises TooManyEdges rather than use more than `memory` bytes."""
@@ -228,7 +227,7 @@ class _Pass:
         now = push(cells, np.arange(len(cells)), piece, target, target + np.int32(1))
         bursts = 0
         while now is not None and stage <= self.horizon:
-            width = self.refiner.width_for(self.efforts[stage])
+            width = self.refiner.width_for(self.efforts[stage], self.old.control_share)
             if (cut := refinement.parted_modes(now.cells, self.moving)) is None:
                 if bursts == MOST_BURSTS or len(now.cells) >= (FULL if bursts else 1) * width:
                     break
@@ -266,6 +265,7 @@ class _Pass:
 
     def _backward(self) -> Tube:
         after, layers, all_moves, jacobians, losses = self.end, [], [], [], []
+        rests = 0.0
         while self.steps:
             self.clock.check()
             cells, urgency, moves, pieces, piece, target = self.steps.pop()
@@ -284,6 +284,7 @@ class _Pass:
             losses.append(refinement.usual_loss(loss[is_alive], urgency[is_alive]))
             sample = slice(None, None, 1 + len(owner) // JACOBIAN_SAMPLE)
             slopes, sides = pieces.forms[1:, 2 : 2 + self.moving, sample], radius[owner[sample]]
+            rests += float(np.median(pieces.forms[0, 1, sample]))
             jacobians.append(slopes.sum(axis=2) * refinement.inverse(sides.sum(axis=0)))
         least = float(after.least_values(after.boxes, 1)[0])
         tube = Tube(
@@ -301,7 +302,10 @@ class _Pass:
         shares = refinement.stage_shares(
             np.array(losses[::-1]) * [len(one.owner) for one in tube.moves], self.old.shares
         )
-        return replace(tube, weights=weights, shares=shares)
+        share = self.old.control_share
+        if self.old.prices is not None:  # only then does the cost's rest include what the dynamics bend
+            share = refinement.control_share(share, rests, self.ceiling - least)
+        return replace(tube, weights=weights, shares=shares, control_share=share)
 
 
 def _places(is_kept: Flags) -> Ints:
