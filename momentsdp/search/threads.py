@@ -63,3 +63,6 @@ class Team:
         if errors:
             raise errors[min(errors)]
         return found
+
+
+ALONE = Team(1)

@@ -102,7 +102,7 @@ def _passes(run: Run, axes: Axes) -> Work:
     from momentsdp.search.cells.layer import TooManyEdges
     from momentsdp.search.cells.tube import Refiner
 
-    refiner, tube, gap = Refiner(axes, run.envelope().lowest), None, math.inf
+    refiner, tube, gap = Refiner(axes, run.envelope().lowest, run.options.threads), None, math.inf
     moves = run.problem.horizon * run.problem.usual_choices
     effort: float = max(min(TUNING.first_effort, TUNING.first_moves // moves), TUNING.least_effort)
     seconds, refused = TUNING.seconds_per_move * effort * moves, math.inf

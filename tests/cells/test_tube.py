@@ -147,6 +147,19 @@ def test_any_prices_keep_every_plan_under_the_ceiling(seed):
     assert bound > -math.inf if seed % 4 > 1 else bound == pytest.approx(costs[0], rel=1e-6, abs=1e-11)
 
 
+def test_threads_give_the_same_tube(monkeypatch):
+    for name in ("images.CHUNK", "forward.EDGES", "backward.SHEETS"):
+        monkeypatch.setattr(f"momentsdp.search.cells.{name}", 200)
+    problem = problem_of(without_limits(random_document(1)) | {"controls": {"u": {"min": -1, "max": 1}}})
+    clock = Clock()
+    envelope = Envelope(problem.declared_box(), declared_lowest(problem, clock))
+    one, three = (Refiner(Axes(problem), envelope.lowest, threads) for threads in (1, 3))
+    first, second = (each.refine(each.whole(envelope), 2000, math.inf, clock, 2**28) for each in (one, three))
+    assert first.bound == second.bound > -math.inf and max(len(one.owner) for one in first.moves) > 600
+    for mine, other in zip(first.cells, second.cells, strict=True):
+        assert np.array_equal(mine.boxes, other.boxes) and np.array_equal(mine.planes, other.planes)
+
+
 def test_costates_are_the_slopes_of_the_cost_to_go_and_raise_the_bound():
     """Spending u costs 2 u^2 - 4 u. A stock of 5 for ten stages makes each u 1/2, and a unit of it worth 2."""
     document = {

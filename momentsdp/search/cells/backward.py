@@ -12,6 +12,7 @@ from momentsdp.search.cells.edges import find_sheets
 from momentsdp.search.cells.images import Pieces, middles_and_radii
 from momentsdp.search.cells.layer import Cells
 from momentsdp.search.cells.planes import fit_planes
+from momentsdp.search.threads import ALONE, Team
 
 # A steeper plane could overflow, and gives way to its floor.
 STEEPEST = 1e60
@@ -20,21 +21,32 @@ SHEETS = 8192
 
 
 def pulled_back(
-    cells: Cells, owner: Ints, pieces: Pieces, piece: Ints, target: Ints, after: Cells, steps: int, clock: Clock
+    cells: Cells,
+    owner: Ints,
+    pieces: Pieces,
+    piece: Ints,
+    target: Ints,
+    after: Cells,
+    steps: int,
+    clock: Clock,
+    team: Team = ALONE,
 ) -> tuple[Cells, Floats]:
     """With a guess at each cell's loss. `owner` is each piece's cell; one that leads nowhere gets an infinite value."""
     moving, offsets = len(pieces.forms) - 1, pieces.reach.shape[2]
     counts = np.bincount(owner[piece], minlength=len(cells))
     values, tilts = np.empty((len(cells), 3)), np.empty((len(cells), moving))
-    starts, room = starts_of(counts), SHEETS + counts.max()
-    sheets, means = np.empty((room, 4 + 3 * moving)), np.empty((room, 1 + moving))
-    scratch = np.empty((2 + moving, 2 + offsets)), np.empty((2, offsets))
-    firsts = np.searchsorted(starts, np.arange(SHEETS, starts[-1], SHEETS))
-    for first, last in pairwise([0, *firsts.tolist(), len(cells)]):
+    starts = starts_of(counts)
+
+    def fit(ends: tuple[int, int]) -> None:
         clock.check()
-        part, span = slice(first, last), slice(starts[first], starts[last])
+        part, span = slice(*ends), slice(*starts[[*ends]])
+        sheets = np.empty((span.stop - span.start, 4 + 3 * moving))
+        scratch = np.empty((2 + moving, 2 + offsets)), np.empty((2, offsets))
         find_sheets(*pieces[1:], piece[span], target[span], after.boxes, after.planes, sheets, *scratch)
-        fit_planes(sheets, counts[part], values[part], tilts[part], means)
+        fit_planes(sheets, counts[part], values[part], tilts[part], np.empty((len(sheets), 1 + moving)))
+
+    firsts = np.searchsorted(starts, np.arange(SHEETS, starts[-1], SHEETS))
+    team.map(fit, [*pairwise([0, *firsts.tolist(), len(cells)])])
     planes = _planes(values, tilts, *middles_and_radii(cells.boxes[:, :, :moving]), steps)
     return replace(cells, planes=planes), values[:, 2]
 

@@ -19,6 +19,7 @@ from momentsdp.search.cells import edges
 from momentsdp.search.cells.axes import Axes
 from momentsdp.search.cells.compiling import FAR, HUGE
 from momentsdp.search.cells.layer import TooManyEdges
+from momentsdp.search.threads import ALONE, Team
 from momentsdp.stages.members import possible_member
 from momentsdp.stages.transitions import needed_nodes
 
@@ -112,19 +113,24 @@ class StageImages:
         clock: Clock,
         memory: int,
         prices: Floats | None = None,
+        team: Team = ALONE,
     ) -> Pieces:
         """For moves from the cells boxes[owner], with (finite controls, moves) and (moves, 2, continuous controls)."""
-        parts, size, data = [], 0, self.axes.problem.data(stage)
+        sizes, data = list[int](), self.axes.problem.data(stage)
         if prices is not None:
             data |= {_price_name(*at): price for at, price in np.ndenumerate(prices[stage : stage + 2])}
-        for first in range(0, len(owner), CHUNK):
+
+        def enclosed(first: int) -> Pieces:
             clock.check()
             part = slice(first, first + CHUNK)
             with np.errstate(all="ignore"):
                 found = self._chunk(stage, data, boxes.take(owner[part], 0), choices[:, part], controls[part])
-            parts.append(found._replace(move=found.move + first))
-            if 2 * (size := size + sum(field.nbytes for field in found)) > memory:  # joining them makes a copy
+            sizes.append(sum(field.nbytes for field in found))
+            if 2 * sum(sizes) > memory:  # joining them makes a copy
                 raise TooManyEdges
+            return found._replace(move=found.move + first)
+
+        parts = team.map(enclosed, range(0, len(owner), CHUNK))
         if len(parts) == 1:
             return parts[0]
         return Pieces(

@@ -18,14 +18,16 @@ from momentsdp.arithmetic.nodes import ZERO
 from momentsdp.arithmetic.numbers import NO_LATTICE
 from momentsdp.arrays import Flags, Floats, Ints, starts_of
 from momentsdp.resources import Clock
-from momentsdp.search.cells import edges, refinement
+from momentsdp.search.cells import refinement
 from momentsdp.search.cells.axes import Axes
 from momentsdp.search.cells.backward import pulled_back
 from momentsdp.search.cells.compiling import FAR, HUGE, SLACK
+from momentsdp.search.cells.forward import Leads, pushed
 from momentsdp.search.cells.images import Pieces, StageImages, middles_and_radii
 from momentsdp.search.cells.layer import Cells, Moves, TooManyEdges
 from momentsdp.search.cells.prices import cut_unreached, repriced
 from momentsdp.search.choices import finite_choices
+from momentsdp.search.threads import Team
 from momentsdp.stages.envelope import Envelope
 from momentsdp.stages.guides import tail_sums
 
@@ -96,8 +98,8 @@ class _Arrival(NamedTuple):
 
 
 class Refiner:
-    def __init__(self, axes: Axes, lowest: Floats) -> None:
-        self.axes, self.problem = axes, axes.problem
+    def __init__(self, axes: Axes, lowest: Floats, threads: int | None = 1) -> None:
+        self.axes, self.problem, self.threads = axes, axes.problem, threads
         self._images = cache(partial(StageImages, axes, lowest=lowest))
         self._choices = finite_choices(self.problem)
 
@@ -149,19 +151,19 @@ class Refiner:
 
     def refine(self, tube: Tube, effort: int, ceiling: float, clock: Clock, memory: int) -> Tube:
         """A tube with about `effort` boxes a stage. Raises TooManyEdges rather than use more than `memory` bytes."""
-        with np.errstate(all="ignore"):
-            return _Pass(self, tube, effort, min(ceiling, tube.ceiling), clock, memory).run()
+        with np.errstate(all="ignore"), Team(self.threads) as team:
+            return _Pass(self, tube, effort, min(ceiling, tube.ceiling), clock, memory, team).run()
 
 
 class _Pass:
-    def __init__(self, refiner: Refiner, old: Tube, effort: int, ceiling: float, clock: Clock, memory: int) -> None:
-        self.refiner, self.old, self.ceiling, self.clock = refiner, old, ceiling, clock
+    def __init__(
+        self, refiner: Refiner, old: Tube, effort: int, ceiling: float, clock: Clock, memory: int, team: Team
+    ) -> None:
+        self.refiner, self.old, self.ceiling, self.clock, self.team = refiner, old, ceiling, clock, team
         shares = np.ones(len(old.cells)) if old.shares is None else old.shares
         self.efforts = [int(effort * share) + 1 for share in shares]
         self.memory, self.size, self.lost = memory, 0, old.lost
         self.moving, self.horizon = refiner.axes.moving, refiner.problem.horizon
-        offsets = self.moving + len(refiner.axes.sliding)
-        self.scratch = np.empty((2 + self.moving, 2 + offsets)), np.empty((2, offsets))
         self.end = Cells(np.zeros((1, 2, len(refiner.axes.states))), np.zeros((1, 2 + 2 * self.moving)), np.full(1, -1))
         self.steps: list[_Step] = []
         self.was_cut = False
@@ -188,7 +190,7 @@ class _Pass:
             choices = self.refiner.choices(stage).take(moves.choice, 1)
             images, room = self.refiner.images(stage, old.prices is not None), self.memory - self.size
             pieces = images.pieces(
-                stage, cells.boxes, moves.owner, choices, moves.controls, self.clock, room, old.prices
+                stage, cells.boxes, moves.owner, choices, moves.controls, self.clock, room, old.prices, self.team
             )
             arrival = self._arrive(stage + 1, pieces, moves.owner[pieces.move], _spent(cells, offsets, self.moving))
             if arrival is None:
@@ -202,17 +204,11 @@ class _Pass:
     def _arrive(self, stage: int, pieces: Pieces, owner: Ints, spent: Floats) -> _Arrival | None:
         def push(cells: Cells, parent: Ints, piece: Ints, first: Ints, after: Ints) -> _Arrival | None:
             self.clock.check()
-            hulls, offsets = np.empty_like(cells.boxes), np.full((len(cells), 2), np.inf)
-            hulls[:, 0], hulls[:, 1] = np.inf, -np.inf
-            kept = np.empty((2, min(int((after - first).sum(dtype=np.int64)), self.most_edges)), np.int32)
-            sources = *pieces[1:], owner, spent, piece, first, after
-            count, lost = edges.push_forward(
-                *sources, cells.boxes, cells.planes, self.ceiling, hulls, offsets, *kept, *self.scratch
+            leads = Leads(piece, first, after)
+            hulls, offsets, kept, lost = pushed(
+                pieces, owner, spent, leads, cells, self.ceiling, self.most_edges, self.team
             )
-            self.lost = min(self.lost, lost if lost > -FAR else -np.inf)
-            if count < 0:
-                raise TooManyEdges
-            cells, is_reached, kept = replace(cells, boxes=hulls), offsets[:, 0] < np.inf, kept[:, :count]
+            cells, is_reached, self.lost = replace(cells, boxes=hulls), offsets[:, 0] < np.inf, min(self.lost, lost)
             if self.old.prices is not None and stage <= self.horizon and self.refiner.problem.stage_cost.expr is ZERO:
                 is_reached &= cut_unreached(cells, offsets, self.old.prices[stage])
                 kept = kept.compress(is_reached[kept[1]], axis=1)
@@ -271,7 +267,7 @@ class _Pass:
             cells, urgency, moves, pieces, piece, target = self.steps.pop()
             owner = moves.owner[pieces.move]
             steps = self.refiner.problem.cost_denominator if self.old.prices is None else NO_LATTICE
-            after, loss = pulled_back(cells, owner, pieces, piece, target, after, steps, self.clock)
+            after, loss = pulled_back(cells, owner, pieces, piece, target, after, steps, self.clock, self.team)
             radius = middles_and_radii(cells.boxes[:, :, : self.moving])[1]
             is_alive = after.planes[:, 0] < np.inf
             if not is_alive.any():
