@@ -23,11 +23,14 @@ def test_against_a_plain_dynamic_program(document, relaxation):
     assert [result.objective, reference.cost_of(result.plan)] == pytest.approx([reference.dynamic_program()] * 2)
 
 
-def test_a_converter_too_long_for_the_search_alone():
+def test_a_converter_too_long_for_the_search_alone(monkeypatch):
+    """The condensed form and the joint relaxation prove the same optimum."""
     document = kinds.converter(18)
-    result = ms.solve(model_from(document))
-    assert (result.status, result.relaxation.kind) == ("optimal", "joint")
-    assert Reference(document).cost_of(result.plan) == pytest.approx(result.objective)
+    quickest = ms.solve(model_from(document))
+    monkeypatch.setattr("momentsdp.strategy.condensing._rows", lambda problem: 0)
+    guided = ms.solve(model_from(document))
+    assert (quickest.status, guided.status, guided.relaxation.kind) == ("optimal", "optimal", "joint")
+    assert [quickest.objective, guided.objective] == pytest.approx([Reference(document).cost_of(guided.plan)] * 2)
 
 
 def test_a_thirty_by_thirty_board_with_its_ties_counted():
