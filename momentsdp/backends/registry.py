@@ -41,6 +41,8 @@ DENSE_ENTRIES = 300
 QICS_START = 2e8
 # The banded solver pays from this many of Clarabel's operations, if it needs at most so many of its own for each.
 LEAST_FOR_BAND, BAND_SPEED = 5e7, 8
+# Its loop over the groups is in Python, where each takes as long as this many of Clarabel's operations.
+GROUP_START = 5e5
 
 
 def find_solver(name: str, options: Mapping[str, Any] | None = None) -> Solver | None:
@@ -89,13 +91,17 @@ def suits_schur(blocks: Floats, count: float) -> bool:
 
 
 def _banded_for(program: ConicProgram) -> Solver | None:
-    if (work := kkt_work(program.blocks)[1]) < LEAST_FOR_BAND:
+    work = kkt_work(program.blocks)[1]
+    if work < LEAST_FOR_BAND or kkt_work(program.blocks.max(keepdims=True))[1] < GROUP_START / 4:
         return None
+    if len(program.blocks) >= FEWEST_TO_DIAGONALISE:  # Clarabel is spared the blocks that commute
+        work = kkt_work(diagonal_form(program).program.blocks)[1]
     from momentsdp.backends.banded import Banded, Grouping
 
     groups = Grouping(program)
-    pays = groups.is_whole and groups.operations < BAND_SPEED * work and 32 * groups.entries < memory_budget()
-    return Banded() if pays and len(groups.widths) > 2 else None
+    if not groups.is_whole or len(groups.widths) <= 2 or 32 * groups.entries >= memory_budget():
+        return None
+    return Banded() if max(groups.operations / BAND_SPEED, GROUP_START * len(groups.widths)) < work else None
 
 
 def _best_for(program: ConicProgram, limits: Limits) -> Solver:

@@ -64,6 +64,7 @@ def test_a_variable_in_no_cone_is_noticed():
 @pytest.fixture
 def always_banded(monkeypatch):
     monkeypatch.setattr(registry, "LEAST_FOR_BAND", 0)
+    monkeypatch.setattr(registry, "GROUP_START", 0)
     monkeypatch.setattr(registry, "BAND_SPEED", np.inf)
 
 
@@ -78,3 +79,9 @@ def test_clarabel_takes_over_where_it_fails(always_banded, monkeypatch):
     monkeypatch.setattr("momentsdp.backends.banded.path_following.PATIENCE", 0)
     found = ms.relax(model_from(PENDULUM), order=2).solve()
     assert found.solver == "clarabel" and found.certified > 0
+
+
+@pytest.mark.parametrize(("levels", "horizon"), [(6, 6000), (14, 300)], ids=["small", "commuting"])
+def test_blocks_that_clarabel_finds_easy_are_left_to_it(levels, horizon):
+    found = ms.relax(ms.inventory([3] * horizon, range(levels)), form="reduced").solve()
+    assert (found.solver, found.value) == ("clarabel", pytest.approx(12 * horizon))
