@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -90,12 +91,12 @@ def suits_schur(blocks: Floats, count: float) -> bool:
     return blocks.max(initial=0) > LARGEST_FOR_KKT and QICS_START + schur_work(blocks, count)[1] < kkt_work(blocks)[1]
 
 
-def _banded_for(program: ConicProgram) -> Solver | None:
+def _banded_for(program: ConicProgram, diagonal: Callable[[], Rewrite]) -> Solver | None:
     work = kkt_work(program.blocks)[1]
     if work < LEAST_FOR_BAND or kkt_work(program.blocks.max(keepdims=True))[1] < GROUP_START / 4:
         return None
     if len(program.blocks) >= FEWEST_TO_DIAGONALISE:  # Clarabel is spared the blocks that commute
-        work = kkt_work(diagonal_form(program).program.blocks)[1]
+        work = kkt_work(diagonal().program.blocks)[1]
     from momentsdp.backends.banded import Banded, Grouping
 
     groups = Grouping(program)
@@ -104,7 +105,7 @@ def _banded_for(program: ConicProgram) -> Solver | None:
     return Banded() if max(groups.operations / BAND_SPEED, GROUP_START * len(groups.widths)) < work else None
 
 
-def _best_for(program: ConicProgram, limits: Limits) -> Solver:
+def _best_for(program: ConicProgram, limits: Limits, diagonal: Callable[[], Rewrite]) -> Solver:
     if len(program.blocks) == 0:
         is_small = program.variables <= (LARGEST_FOR_VERTEX if limits.prefer_vertex else LARGEST_FOR_SIMPLEX)
         return SOLVERS["highs" if is_small else "clarabel"]
@@ -113,24 +114,25 @@ def _best_for(program: ConicProgram, limits: Limits) -> Solver:
         return SOLVERS["clarabel"]
     if is_large and not SOLVERS["qics"].refusal(program):
         return SOLVERS["qics"]
-    return _banded_for(program) or SOLVERS["clarabel"]
+    return _banded_for(program, diagonal) or SOLVERS["clarabel"]
 
 
 def solve_program(program: ConicProgram, name: str, limits: Limits, slow: bool = False) -> ConicSolution:
     """`slow` says that even one iteration may take long, so the solver must be stoppable from outside."""
-    solver = find_solver(name, limits.options) or _best_for(program, limits)
+    began = time.monotonic()
+    scale = cost_scale(program)
+    rewrite = Rewrite(replace(program, cost=program.cost / scale, constant=program.constant / scale))
+    diagonal = cache(partial(diagonal_form, rewrite.program))  # the choice of solver may need it first
+    solver = find_solver(name, limits.options) or _best_for(program, limits, diagonal)
     slow &= solver.name not in ("qics", "banded")  # that was predicted for Clarabel
     if reason := solver.refusal(program):
         raise SolverError(f"{solver.name} cannot take this relaxation: {reason}")
     if limits.seconds <= 0:
         return solver.out_of_time()
-    began = time.monotonic()
-    scale = cost_scale(program)
-    rewrite = Rewrite(replace(program, cost=program.cost / scale, constant=program.constant / scale))
     if program.variables == 0 or len(program.offset) == 0:
         rewrite = full_rank_form(rewrite.program)
     elif name == "auto" and solver.name != "banded" and len(program.blocks) >= FEWEST_TO_DIAGONALISE:
-        rewrite = diagonal_form(rewrite.program)
+        rewrite = diagonal()
         # With most blocks gone an iteration is quick, and only a deadline calls for a child process.
         slow &= 2 * len(rewrite.program.blocks) > len(program.blocks) or math.isfinite(limits.seconds)
     limits = replace(limits, seconds=max(limits.seconds - (time.monotonic() - began), 0))

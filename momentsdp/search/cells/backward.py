@@ -32,7 +32,7 @@ def pulled_back(
     team: Team = ALONE,
 ) -> tuple[Cells, Floats]:
     """With a guess at each cell's loss. `owner` is each piece's cell; one that leads nowhere gets an infinite value."""
-    moving, offsets = len(pieces.forms) - 1, pieces.reach.shape[2]
+    moving = len(pieces.forms) - 1
     counts = np.bincount(owner[piece], minlength=len(cells))
     values, tilts = np.empty((len(cells), 3)), np.empty((len(cells), moving))
     starts = starts_of(counts)
@@ -41,8 +41,7 @@ def pulled_back(
         clock.check()
         part, span = slice(*ends), slice(*starts[[*ends]])
         sheets = np.empty((span.stop - span.start, 4 + 3 * moving))
-        scratch = np.empty((2 + moving, 2 + offsets)), np.empty((2, offsets))
-        find_sheets(*pieces[1:], piece[span], target[span], after.boxes, after.planes, sheets, *scratch)
+        find_sheets(*pieces[1:], piece[span], target[span], after.boxes, after.planes, sheets, *pieces.scratch())
         fit_planes(sheets, counts[part], values[part], tilts[part], np.empty((len(sheets), 1 + moving)))
 
     firsts = np.searchsorted(starts, np.arange(SHEETS, starts[-1], SHEETS))

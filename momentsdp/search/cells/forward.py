@@ -37,7 +37,7 @@ def pushed(
     pieces: Pieces, owner: Ints, spent: Floats, leads: Leads, cells: Cells, ceiling: float, most: int, team: Team
 ) -> Pushed:
     """Parts are joined by minima and in their order, so the answer does not depend on how many there are."""
-    moving, offsets, starts = len(pieces.forms) - 1, pieces.reach.shape[2], starts_of(leads.after - leads.first)
+    starts = starts_of(leads.after - leads.first)
     count = team.size_for(int(starts[-1]) // EDGES) if 2 * starts[-1] <= most else 1
 
     def push(ends: tuple[int, int]) -> Pushed:
@@ -45,7 +45,7 @@ def pushed(
         hulls[:, 0], hulls[:, 1] = np.inf, -np.inf
         kept = np.empty((2, min(starts[ends[1]] - starts[ends[0]], most)), np.int32)
         sources = *pieces[1:], owner, spent, *(one[slice(*ends)] for one in leads)
-        scratch = np.empty((2 + moving, 2 + offsets)), np.empty((2, offsets))
+        scratch = pieces.scratch()
         found, lost = push_forward(*sources, cells.boxes, cells.planes, ceiling, hulls, levels, *kept, *scratch)
         if found < 0:
             raise TooManyEdges

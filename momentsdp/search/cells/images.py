@@ -40,6 +40,11 @@ class Pieces(NamedTuple):
     def take(self, index: Ints) -> "Pieces":
         return Pieces(self.move[index], self.forms.take(index, 2), *(field.take(index, 0) for field in self[2:]))
 
+    def scratch(self) -> tuple[Floats, Floats]:
+        """Working arrays for one thread in the loops over edges."""
+        offsets = self.reach.shape[2]
+        return np.empty((1 + len(self.forms), 2 + offsets)), np.empty((2, offsets))
+
 
 def middles_and_radii(boxes: Floats) -> tuple[Floats, Floats]:
     """Of (boxes, 2, axes): a box that holds each."""
