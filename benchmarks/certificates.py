@@ -8,7 +8,7 @@ from statistics import median
 
 from benchmarks.collection import CONTROL, PROOF_GAP, entries
 from benchmarks.harness import COMMAND, Harness, Record, Target, run_python
-from benchmarks.race_report import table
+from benchmarks.race_report import CERTIFICATE_COLUMNS, certificate_cells, table
 
 SECONDS, KILL_AFTER = 60, 330
 LEAST_CHECKED, MOST_SLOWER, MOST_MEGABYTES = 17, 10, 50
@@ -47,10 +47,8 @@ def targets(harness: Harness) -> Iterator[Target]:
 
 def tables(records: list[Record]) -> Iterator[str]:
     def row(one: Record) -> list[str]:
-        checked = "yes" if one["status"] == "optimal" else f"gap {one['gap']:.2%}" if one.get("gap") else "no"
-        seconds = (f"{one[key]:.1f}" for key in ("solve", "written", "wall"))
-        return [f"`{one['case']}`", checked, f"{one['bytes'] / 1e3:,.1f}", *seconds]
+        return [f"`{one['case']}`", *certificate_cells(one), f"{one['solve']:.1f}", f"{one['written']:.1f}"]
 
     if runs := sorted((one for one in records if one["suite"] == "certificates"), key=lambda one: one["case"]):
         yield "## Certificates\n"
-        yield table(["Model", "Checked", "Packed, kB", "Solve, s", "Solve and write, s", "Check, s"], map(row, runs))
+        yield table(["Model", *CERTIFICATE_COLUMNS, "Solve, s", "Solve and write, s"], map(row, runs))

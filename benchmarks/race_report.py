@@ -18,6 +18,7 @@ from benchmarks.solving import PEERS, PLAN_SECONDS, PROOF_SECONDS, RACES, Race, 
 
 TOOLS = ("momentsdp", *(tool for tool, _ in PEERS.values()))
 EARLIEST = 0.01
+CERTIFICATE_COLUMNS = ["Checked", "Packed, kB", "Check, s"]
 # A peer that needs this share of our time or gap, or less, has beaten us. Below these figures nobody wins.
 BEATEN_SHARE, SAME_SECONDS, SAME_GAP = 0.5, 0.25, 10 * PROOF_GAP
 LEGEND = (
@@ -62,16 +63,30 @@ def proof_cell(record: Record | None) -> str:
     return "" if record.get("violations") or gap_left(record) == math.inf else f"gap {_percent(gap_left(record))}"
 
 
+def certificate_cells(record: Record | None) -> list[str]:
+    if record is None:
+        return [""] * len(CERTIFICATE_COLUMNS)
+    checked = (
+        "yes" if record["status"] == "optimal" else f"gap {_percent(record['gap'])}" if record.get("gap") else "no"
+    )
+    return [checked, f"{record['bytes'] / 1e3:,.1f}", _seconds(record["wall"])]
+
+
 def _own_table(records: list[Record], plan_suite: str, proof_suite: str) -> str:
     plans, proofs = (
         {one["case"]: one for one in records if one["suite"] == suite} for suite in (plan_suite, proof_suite)
     )
-    rows = []
+    rows, checks = (
+        [],
+        {one["case"]: one for one in records if one["suite"] == "certificates" and proof_suite == "proofs"},
+    )
     for case, record in sorted((plans | proofs).items(), key=lambda pair: (pair[1]["group"], pair[0])):
         proof, peak = proofs.get(case), max(runs[case]["peak_mb"] for runs in (plans, proofs) if case in runs)
         method = proof.get("proof", "") if proof else ""
         rows.append([f"`{case}`", plan_cell(plans.get(case, record)), proof_cell(proof), method, f"{peak:.0f}"])
+        rows[-1] += certificate_cells(checks.get(case)) if checks else []
     header = ["Model", f"To {NEAR:.1%}, s", "To a proof, s", "Bound from", "Peak, MB"]
+    header += CERTIFICATE_COLUMNS if checks else []
     return table(header, rows) + f"\nProofs: {methods(list(proofs.values()))}.\n" if rows else ""
 
 

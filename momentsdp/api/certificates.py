@@ -24,6 +24,7 @@ from momentsdp.textio.outputs import require_apart, require_named_as
 from momentsdp.version import __version__
 
 Listener = Callable[[str], None]
+READ_BY_US = "The checker does not take this model file as it stands, so momentsdp read it for the checker."
 
 
 def verify(
@@ -45,9 +46,11 @@ def verify(
             return checker.verify(Path(model), Path(path), gap, progress)
     source = source_of(load(model) if isinstance(model, str | os.PathLike) else model)
     try:
-        return checker.verify(to_document(source, as_written=True), Path(path), gap, progress)
+        verdict = checker.verify(to_document(source, as_written=True), Path(path), gap, progress)
     except checker.Unreadable as error:
         raise ModelError(str(error)) from None
+    was_refused = isinstance(model, str | os.PathLike) and os.path.isfile(model) and verdict.status != "invalid"
+    return verdict._replace(message=READ_BY_US) if was_refused else verdict
 
 
 def require_certificate_name(path: PathLike) -> None:

@@ -104,6 +104,17 @@ def _walled(form: Form, move: Move, box: Box) -> Form:
     return form
 
 
+def _narrowed(box: Box, margins: list[Form], first: int) -> Box:
+    """The part of the controls' box in which each margin can be at least 0. Their slopes begin at `first`."""
+    ends = list(box)
+    for margin, (at, (low, high)) in product(margins, enumerate(box)):
+        slope = margin[first + at]
+        others = sum((abs(one) for k, one in enumerate(margin.coeffs()) if k not in (0, first + at)), margin[0])
+        if (edge := (low + high) / 2 - (high - low) / 2 * others / slope).is_finite():
+            ends[at] = meet(ends[at], (down(edge), INFINITY) if slope > 0 else (-INFINITY, up(edge)))
+    return tuple(ends)
+
+
 def _search_tree(cells: list[Cell]) -> Any:
     """A cell; or an axis, how far the lower half reaches on it, where the upper half begins, and the two."""
     if len(cells) == 1:
@@ -293,12 +304,20 @@ class Cells:
             self.meter.count(100 + 5 * size)
             inputs = forms_of(cell.box + choice[1])
             cost, *rest = run(inputs)
-            rules = zip(stage.margins, rest, self.model.constraints[is_end], strict=False)
+            rules = list(zip(stage.margins, rest, self.model.constraints[is_end], strict=False))
             margins = (
                 (node.exact if node.exact is not None else form(UNIT), one.is_equality) for node, form, one in rules
             )
             if any(margin < 0 or (is_equality and margin > 0) for margin, is_equality in margins):
                 continue
+            if choice[1]:
+                sides = [side for _, form, one in rules for side in (form, -form)[: 1 + one.is_equality]]
+                box = _narrowed(choice[1], [one for one in sides if not one(UNIT) >= 0], 1 + len(cell.box))
+                if any(low > high for low, high in box):
+                    continue
+                if any(2 * (b - a) < d - c for (a, b), (c, d) in zip(box, choice[1], strict=True)):
+                    choice = choice[0], box
+                    cost, *rest = run(forms_of(cell.box + box))
             paid = _tilted(cost + cell.before, [-one for one in cell.slope], inputs)
             spent = max(down(paid(UNIT)), down(cell.spent + max(down(cost(UNIT)), self.least[t])))
             move = Move(choice, cost, [], [end] * (is_end and spent < self.cutoff))

@@ -18,14 +18,16 @@ from momentsdp.resources import Clock
 
 # In an atom's scaled range: a smaller miss is none, and a split keeps this far from the ends.
 NEAR, FARTHEST_SPLIT = 1e-6, 0.7
-CLEARLY_FRACTIONAL = 0.1
 # The ranges that open leaves may hold, and the numbers that all leaves may.
 MOST_RANGES, MOST_NUMBERS = 10_000_000, 8_000_000
 
 
-def _between_members(rows: Rows, values: dict[int, float]) -> tuple[int, float] | None:
-    """The earliest discrete atom that is clearly between two of its values, or else the one that is most so."""
-    horizon, found = rows.horizon, []
+def _between_members(rows: Rows, solved: Solved, values: dict[int, float]) -> tuple[int, float] | None:
+    """The discrete atom that is furthest between two of its values, weighed by the prices of the rows that hold it."""
+    horizon, found, weights = rows.horizon, [], cast(Any, Counter())
+    for price, row in [(1.0, rows.cost), *((price, rows.rows[at]) for at, price in solved.prices.items())]:
+        for monomial, factor in floats_of(row).items():
+            weights.update(dict.fromkeys(monomial, price * abs(factor)))
     for atom, value in values.items():
         node = horizon.atoms[atom]
         if members := [float(low) for low, _ in horizon.members.get(node, [])]:
@@ -38,7 +40,7 @@ def _between_members(rows: Rows, values: dict[int, float]) -> tuple[int, float] 
         else:
             continue
         if below < above and (share := min(value - below, above - value) / (above - below)) > NEAR:
-            found.append((-min(share, CLEARLY_FRACTIONAL), atom, (below + above) / 2))
+            found.append((-share * (weights[atom] + NEAR**2), atom, (below + above) / 2))
     return min(found)[1:] if found else None
 
 
@@ -107,7 +109,7 @@ def _part(horizon: Horizon, ranges: Ranges | None, root: Ranges, order: int, aim
     if part.bound < aim:
         if solved and (means := solved.moments):
             values = {atom: float(c + r * means[atom,]) for atom, (c, r) in rows.frames.items() if (atom,) in means}
-            part.split = _between_members(rows, values) or _worst_missed(rows, solved, values, root)
+            part.split = _between_members(rows, solved, values) or _worst_missed(rows, solved, values, root)
         part.split, part.ranges = part.split or _widest_input(rows, root), ranges
     return part
 

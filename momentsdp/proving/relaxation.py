@@ -61,6 +61,9 @@ class Relaxation:
         self.equalities = [one for one in stated if one.rows[0] in rows.equalities]
         self.inequalities = [one for one in stated if one.rows[0] not in rows.equalities]
         self.blocks: list[Condition] = []
+        for one in stated:
+            if len(atoms := _support(one.terms)) == 2 and any((atom, atom) in curved for atom in atoms):
+                self._add_perspective(one, atoms & rows.two_valued, curved)
         for a, b in sorted(one for one in curved if len(one) == 2):
             for i, j in [(0, 1)] if a == b else product((0, 1), repeat=2):
                 pair = [ROWS_OF_AN_ATOM * a + i, ROWS_OF_AN_ATOM * b + j]
@@ -82,6 +85,14 @@ class Relaxation:
             return None
         return Condition(numbers, {monomial: one / size for monomial, one in terms.items()}, size, [()])
 
+    def _add_perspective(self, row: Condition, switches: set[int], curved: set[Monomial]) -> None:
+        """A row that ties a squared atom to a switch, times the switch's ends, tightens that square."""
+        for end in (ROWS_OF_AN_ATOM * atom + side for atom in switches for side in (0, 1)):
+            pair = [*row.rows, end]
+            if found := self._condition(pair, self.rows.product(*(self.rows.rows[k] for k in pair))):
+                self.inequalities.append(found)
+                curved.update(monomial for monomial in found.terms if len(monomial) > 1)
+
     def _basis(self, clique: list[int], degree: int) -> list[Monomial]:
         every = (one for count in range(degree + 1) for one in combinations_with_replacement(clique, count))
         return list(dict.fromkeys(map(self.rows.monomial, every)))
@@ -97,7 +108,7 @@ class Relaxation:
             elif room > 1:
                 self.blocks.append(one._replace(basis=self._basis(clique, room // 2)))
 
-    def _program(self) -> tuple[ConicProgram, list[Monomial]]:
+    def _program(self, tilt: float) -> tuple[ConicProgram, list[Monomial]]:
         entries = [(one.terms, one.basis[0]) for one in self.equalities + self.inequalities]
         for one in self.blocks:
             entries += [(one.terms, a + b) for last, b in enumerate(one.basis) for a in one.basis[: last + 1]]
@@ -111,16 +122,18 @@ class Relaxation:
         whole.sum_duplicates()
         cost = whole[[-1]].toarray().ravel()
         one_sided = [columns[atom,] for atom, span in self.rows.spans.items() if span[0] == 0 and (atom,) in columns]
-        cost[one_sided] -= TILT * np.abs(cost[1:]).max(initial=0)
+        cost[one_sided] -= tilt * np.abs(cost[1:]).max(initial=0)
         data = cost[1:], 0.0, whole[:-1, 1:], whole[:-1, [0]].toarray().ravel()
         sizes = np.array([len(one.basis) for one in self.blocks], np.int64)
         return ConicProgram(*data, len(self.equalities), len(self.inequalities), sizes), list(columns)[1:]
 
-    def solve(self, clock: Clock) -> Solved | None:
-        program, monomials = self._program()
+    def solve(self, clock: Clock, tilt: float = TILT) -> Solved | None:
+        program, monomials = self._program(tilt)
         if not monomials or not np.isfinite(program.cost).all():
             return None
         solution = solve_program(program, "auto", Limits(seconds=clock.remaining, prefer_vertex=True))
+        if solution.claim == "unbounded" and tilt:  # an atom with one end costs nothing
+            return self.solve(clock, 0.0)
         if solution.dual is None:
             return None
         is_ray = solution.claim == "infeasible"

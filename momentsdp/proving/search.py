@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from flint import arb, ctx
@@ -39,14 +40,20 @@ class Attempt:
 def _attempts(
     model: Model, cost: float, aim: float, size: float, plan: Any, meter: Meter, clock: Clock
 ) -> list[Attempt]:
+    @cache
+    def horizon_of(degree: int) -> Horizon:
+        return Horizon(model, degree, meter)
+
     def by_cells() -> Iterator[Any]:
-        horizon = Horizon(model, 2, meter)
+        horizon = horizon_of(2)
         ranges = horizon.ranges(arb(lower))
         yield arb(lower) if ranges is None else ranges[horizon.cost][0], {"leaves": [{}]}
         yield from () if ranges is None else layers(horizon, ranges, arb(lower), plan, clock)
 
     def by_duals(order: int) -> Iterator[Any]:
-        horizon = Horizon(model, 2 * order, meter)
+        if order > 1 and model.horizon > 1 and sum(map(len, horizon_of(2).columns)) > MOST_ATOMS_AT_ORDER_2:
+            return
+        horizon = horizon_of(2 * order)
         if (order == 1 or len(horizon.atoms) <= MOST_ATOMS_AT_ORDER_2 or model.horizon == 1) and (
             ranges := horizon.ranges(arb(higher))
         ):

@@ -106,6 +106,45 @@ def test_changed_numbers_never_give_a_bound_past_the_optimum(document, kind, fol
     assert bounds
 
 
+def inference_switched_off(rule):
+    """What each rule of inference must not forget; and a proof that gains by it if it does."""
+    halves, image, parents = Horizon.halves, checker.horizon.image, checker.cells.Cells._parents
+    first_choice = {"splits": [[1, 0.5], None, None], "leaves": [{}, {}]}
+    return {
+        "cutoff": (checker.verdict, "min", lambda bounds: min(bounds[1:]), {"cutoff": -1e9, "leaves": [{}]}),
+        "split": (Horizon, "halves", lambda *given: (halves(*given)[0], None), first_choice),
+        "range": (checker.horizon, "image", lambda *given: (image(*given)[1],) * 2, {"leaves": [{}]}),
+        "dual": (
+            checker.dual.Rows,
+            "_span",
+            lambda _, monomial: (arb(int(not monomial)),) * 2,
+            {"leaves": [{"dual": {}}]},
+        ),
+        "cells": (
+            checker.cells.Cells,
+            "_parents",
+            lambda c, t, key, box: parents(c, t, key, box) if t < 1 or box[0][1] < 1 else (),
+            None,
+        ),
+    }[rule]
+
+
+@pytest.mark.parametrize("rule", re.findall(r"(?m)^    (\w+)  .*\.py$", checker.__doc__))
+def test_with_a_rule_of_inference_switched_off_a_bound_passes_the_optimum(rule, folder, monkeypatch):
+    document = {
+        "horizon": 1,
+        "stage_cost": "-u",
+        "states": {"x": {"initial": 0, "next": "x + 1.000001*u"}},
+        "controls": {"u": {"values": [0, 1]}},
+    }
+    owner, name, forgetful, content = inference_switched_off(rule)
+    content = content or evidence_of(document, "cells")
+    assert_true(verdict_of(document, content), document)
+    monkeypatch.setattr(owner, name, forgetful, raising=False)
+    with pytest.raises(AssertionError):
+        assert_true(verdict_of(document, content), document)
+
+
 @pytest.mark.parametrize("kind", ["dual", "cells"])
 def test_a_changed_model_is_judged_on_its_merits(kind, folder):
     rng, content = random.Random(0), evidence_of(WALK, kind, 3)
@@ -149,6 +188,19 @@ def test_ranges_and_forms_hold_the_value(text, x, y, width, along_x, along_y):
         (form,) = compiled([model.stages[False].cost], [one.node for one in model.controls])(inputs)
         enclosed = form[0] + form[1] * shares[0] + form[2] * shares[1]
     assert not (value < low or value > high) and (enclosed.overlaps(value) or not enclosed.is_finite())
+
+
+@pytest.mark.parametrize("kind", ["dual", "cells"])
+@pytest.mark.parametrize("relation", ["<=", "=="])
+def test_a_control_that_a_switch_limits_keeps_its_optimum(kind, relation, folder):
+    document = {
+        "horizon": 2,
+        "stage_cost": "flow**2 - 3*flow + on",
+        "constraints": [f"flow {relation} 1.5*on"],
+        "controls": {"flow": {"min": 0, "max": 8}, "on": {"values": [0, 1]}, "idle": {"min": 0}},
+    }
+    document["controls"]["idle"] |= {"max": 0} if kind == "cells" else {}
+    assert -2.51 <= verdict_of(document, evidence_of(document, kind, 6)).bound <= -2.5
 
 
 @pytest.mark.parametrize("name", ["control/four-reservoirs", "control/unstable-cubic", "published/two-rotations"])

@@ -95,7 +95,8 @@ def test_a_sheet_that_runs_newest_first_is_not_misread(folder):
     ms.solve(ms.load("m.toml")).save_certificate("c.json")
     with pytest.raises(checker.Unreadable, match="newest first"):
         checker.verify(Path("m.toml"), Path("c.json"))
-    assert ms.verify("m.toml", "c.json")[:2] == ("optimal", 9)
+    verdict = ms.verify("m.toml", "c.json")
+    assert verdict[:2] == ("optimal", 9) and "momentsdp read it" in verdict.message
 
 
 def test_the_reference_certificate_still_opens():
