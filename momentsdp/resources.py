@@ -4,7 +4,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
@@ -28,6 +28,10 @@ class Clock:
         self._has_limit = limit is not None
         self._phases: dict[str, float] = {}
         self.work = 0.0
+        self.activities: list[str] = []
+        """The phases that have begun and not ended."""
+        self.pause: tuple[float, Callable[[], None]] | None = None
+        """Once so much work is done, `check` calls this."""
 
     @property
     def elapsed(self) -> float:
@@ -54,17 +58,42 @@ class Clock:
     def check(self) -> None:
         if self.remaining <= 0:
             raise TimeUp
+        if (pause := self.pause) and self.work > pause[0]:
+            pause[1]()
+
+    @contextmanager
+    def unbroken(self) -> Iterator[None]:
+        """No other method may run meanwhile, as while a solver that they share is at work."""
+        pause, self.pause = self.pause, None
+        try:
+            yield
+        finally:
+            self.pause = pause
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         began = time.perf_counter()
+        self.activities.append(name)
         try:
             yield
         finally:
+            self.activities.pop()
             self._phases[name] = self._phases.get(name, 0.0) + time.perf_counter() - began
 
+    @contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """The phases that are open are not charged for this."""
+        began, activities, self.activities = time.perf_counter(), self.activities, []
+        try:
+            with self.unbroken():
+                yield
+        finally:
+            self.activities = activities
+            for name in activities:
+                self._phases[name] = self._phases.get(name, 0.0) - (time.perf_counter() - began)
+
     def seconds(self) -> dict[str, float]:
-        return {**self._phases, "total": self.elapsed}
+        return {**{name: max(one, 0.0) for name, one in self._phases.items()}, "total": self.elapsed}
 
 
 def memory_budget() -> int:

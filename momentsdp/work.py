@@ -20,6 +20,11 @@ SECONDS = {
     "beam_moves": 4.1e-8,
     "move_entries": 2.2e-9,
     "valued_moves": 2.1e-8,
+    "label_pairs": 1e-8,
+    "labels": 4e-7,
+    # Recursion on a grid.
+    "grid_stages": 1e-4,
+    "grid_corners": 6e-9,
     # Cells.
     "cell_stages": 4.3e-4,
     "cell_operations": 4.9e-5,

@@ -20,6 +20,8 @@ from momentsdp.errors import OptionError, quote
 from momentsdp.frontend.model.document import to_document
 from momentsdp.frontend.model.model import Model, source_of
 from momentsdp.frontend.model.statement import FiniteSets, State, Statement, is_helper
+from momentsdp.methods.grid.method import METHOD as GRID
+from momentsdp.methods.grid.method import plan_on_a_grid
 from momentsdp.methods.sweep.method import METHOD as SWEEP
 from momentsdp.methods.sweep.method import Sweeps
 from momentsdp.methods.sweep.sweep import compile_sweep
@@ -122,11 +124,17 @@ class Controller:
         return ledger
 
     def _open(self, problem: Problem, ledger: Ledger) -> Slices:
-        """Under a prepared value bound a narrow sweep mostly ends the step, with no replay of the last plan."""
+        """Under a prepared value bound a narrow sweep mostly ends the step, with no replay of the last plan.
+
+        Without one, as after a new forecast, the grid gives the first plan.
+        """
         if self._value_bound and can_list(problem) and ledger.clock.remaining > 0:
             yield Work()
             with suppress(TimeUp):
                 Sweeps(ledger).narrow()
+        if self._value_bound is None and not GRID.declines(problem, ledger.options):
+            yield Work()
+            plan_on_a_grid(ledger)
         last = self._last
         if not ledger.is_closed and last is not None and len(last.controls) == len(problem.control_columns):
             ledger.hints.append(np.hstack([last.controls[:, 1:], last.controls[:, -1:]]))

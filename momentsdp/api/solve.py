@@ -115,7 +115,13 @@ def solve(
         raise OptionError(f"debug_solution: an infeasible plan can test no claim, and this one breaks {broken}")
 
     def new_ledger(integration: Integration) -> Ledger:
-        ledger = ledger_for(integration, options, clock, progress)
+        ledger = ledger_for(
+            integration,
+            options,
+            clock,
+            progress,
+            keeps_ties=all_plans or start is not None or debug_solution is not None,
+        )
         if debug_solution is not None:
             _watch(ledger, debug_solution)
         if start is not None:
@@ -147,7 +153,9 @@ def finish(
     return ledger, integration
 
 
-def ledger_for(integration: Integration, options: Options, clock: Clock, progress: Listener | None) -> Ledger:
+def ledger_for(
+    integration: Integration, options: Options, clock: Clock, progress: Listener | None, keeps_ties: bool = True
+) -> Ledger:
     def tell(ledger: Ledger, activity: str) -> None:
         assert progress is not None
         objective, bound = map(ledger.problem.in_model_sense, (ledger.cost, ledger.bound))
@@ -156,7 +164,7 @@ def ledger_for(integration: Integration, options: Options, clock: Clock, progres
     with clock.phase("compile"):
         statement = integration.statement
         try:
-            problem = problem_of(statement, clock)
+            problem = problem_of(statement, clock, keeps_ties)
         except TimeUp:  # the run ends before its first time slice
             problem = Problem(statement)
     return Ledger(problem, options, clock, tell if progress else None)

@@ -29,6 +29,7 @@ from momentsdp.arithmetic.nodes import (
     minimum,
     number,
     snap,
+    unrolled,
     variable,
     walk,
     where,
@@ -217,7 +218,8 @@ class AffineForms:
     def __init__(self, roots: Sequence[Node], boxed: Sequence[str], errors: Mapping[str, Node]) -> None:
         assert len(boxed) <= MOST_SLOPES
         self.jumps: list[Jump] = []
-        nodes = walk(roots)
+        written_out = unrolled(roots)
+        nodes = walk(written_out)
         fixed = [node for node in nodes if node.names.isdisjoint(boxed)]
         self.forms = {
             node: Form(node, {}, error) for node, error in zip(fixed, error_bounds(fixed, errors), strict=True)
@@ -225,6 +227,7 @@ class AffineForms:
         for node in nodes:
             if node not in self.forms:
                 self.forms[node] = self._form(node, [self.forms[one] for one in node.args])
+        self.forms |= {root: self.forms[one] for root, one in zip(roots, written_out, strict=True)}
 
     def _form(self, node: Node, args: list[Form]) -> Form:
         op = node.op

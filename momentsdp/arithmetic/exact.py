@@ -52,6 +52,11 @@ def settled(compute: Callable[[Rules], T]) -> T:
     raise Undecided
 
 
+def is_at_work() -> bool:
+    """Whether this thread is inside `settled`, for which every other thread would have to wait."""
+    return _PRECISION_LOCK._is_owned()  # type: ignore[attr-defined]
+
+
 def sign(value: Exact) -> int:
     if type(value) is fmpq:
         return (value > 0) - (value < 0)

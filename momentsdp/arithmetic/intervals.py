@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from momentsdp.arithmetic.exact import rounded
-from momentsdp.arithmetic.nodes import Node
+from momentsdp.arithmetic.nodes import Loop, Node
 from momentsdp.arithmetic.numbers import Table
-from momentsdp.arithmetic.program import Rules
+from momentsdp.arithmetic.program import Rules, program_of
 from momentsdp.arithmetic.roundoff import EPSILON
 
 LIBRARY_ROUNDING = 8 * EPSILON  # NumPy's vectorised functions are within 4 units in the last place
@@ -194,7 +194,23 @@ def _within(a: Range, least: Range, most: Range) -> Range:
     return Range(np.minimum(np.maximum(a.low, least.low), a.high), np.maximum(np.minimum(a.high, most.high), a.low))
 
 
+def _loop(loop: Loop, *values: Range) -> list[Range]:
+    """Once nothing is known of what it carries, the rounds that are left are all alike."""
+    count, body = len(loop.carried), program_of(loop.body)
+    inputs = dict(zip((*loop.carried, *loop.held), values, strict=True))
+    sums = [Range(np.float64(0), np.float64(0))] * len(loop.summed)
+    for left in range(loop.count, 0, -1):
+        is_lost = all(np.isinf(end).all() for name in loop.carried for end in inputs[name])
+        found, rounds = body.run(INTERVALS, inputs), np.float64(left if is_lost else 1)
+        sums = [add(a, multiply(b, Range(rounds, rounds))) for a, b in zip(sums, found[count:], strict=True)]
+        inputs.update(zip(loop.carried, found, strict=False))
+        if is_lost:
+            break
+    return [*found[:count], *sums]
+
+
 INTERVALS: Rules = {
+    "loop": _loop,
     "constant": _constant,
     "add": lambda *terms: reduce(add, terms),
     "neg": negate,

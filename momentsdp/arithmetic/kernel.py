@@ -7,14 +7,15 @@ exponentials and tables stay with NumPy, between compiled segments.
 import threading
 import time
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from momentsdp.arithmetic.floats import FLOATS, Values
 from momentsdp.arithmetic.machine_code import arguments_of, compile_loop
-from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Node
-from momentsdp.arithmetic.program import Program, program_of
+from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Loop, Node, repeat, variable, walk
+from momentsdp.arithmetic.program import Program, Rules, program_of
 
 # A kernel is compiled once NumPy has spent about as long on it as compiling will take.
 LOADING_SECONDS = 0.1
@@ -62,6 +63,8 @@ class Kernel:
 
     def __call__(self, inputs: Values) -> list[Any]:
         """Read-only arrays that broadcast to the inputs' shape. The caller silences NumPy's warnings."""
+        if self.program.loops:
+            return self.program.run(WITH_LOOPS, inputs)
         due = _seconds_to_compile(len(self.program))
         if self._compiled or self._spent >= due:
             values = [inputs[name] for name in self.program.inputs]
@@ -80,6 +83,42 @@ class Kernel:
         found = self.program.run(FLOATS, inputs)
         self._spent += time.perf_counter() - began
         return found
+
+
+@lru_cache(maxsize=256)
+def kernel_of(outputs: tuple[Node, ...]) -> Kernel:
+    """Models that differ only in their data share the machine code."""
+    return Kernel(outputs)
+
+
+@lru_cache(maxsize=32)
+def _compiled_loop(loop: Loop) -> Callable[..., Any] | None:
+    if any(node.names and node.op in LEFT_TO_NUMPY for node in walk(loop.body)):
+        return None
+    sources = [variable(name) for name in (*loop.carried, *loop.held)]
+    parts = repeat(loop, sources)
+    return _attempt(lambda: compile_loop(sources, [2] * len(sources), [parts[0].args[0], *parts], parts, LANES))
+
+
+def _run_loop(loop: Loop, *values: Any) -> list[Any]:
+    """All of it as machine code, or else one round at a time."""
+    shape, count = np.broadcast_shapes(*map(np.shape, values)), len(loop.carried)
+    size = int(np.prod(shape))
+    rows = np.ones((len(values), max(size, LANES)))
+    for row, value in zip(rows, values, strict=True):
+        row[:size] = np.broadcast_to(value, shape).ravel()
+    if code := _compiled_loop(loop):
+        found = code(list(rows), rows.shape[1:])
+    else:
+        found, body = np.full((len(loop.body), rows.shape[1]), -0.0), kernel_of(loop.body)
+        for _ in range(loop.count):
+            for at, value in enumerate(body(dict(zip((*loop.carried, *loop.held), rows, strict=True)))):
+                found[at] = value if at < count else found[at] + value
+            rows[:count] = found[:count]
+    return [row[:size].reshape(shape)[()] for row in found]
+
+
+WITH_LOOPS: Rules = {**FLOATS, "loop": _run_loop}
 
 
 class _Segments:

@@ -10,7 +10,7 @@ import numpy as np
 from momentsdp.arithmetic.assembler import Function, literal
 from momentsdp.arithmetic.exact import rounded
 from momentsdp.arithmetic.floats import raised
-from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Node
+from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Loop, Node, walk
 from momentsdp.arrays import Floats
 
 
@@ -35,7 +35,7 @@ class VectorFunction(Function):
         def snap(steps: int, value: str) -> str:
             return over(self.call("rint", times(value, self.constant(steps))), self.constant(steps))
 
-        self._rules: dict[str, Callable[..., str]] = {
+        self._rules: dict[str, Callable[..., Any]] = {
             "add": lambda *terms: reduce(plus, terms),
             "neg": lambda value: self.emit(f"fneg {self.vector} {value}"),
             "mul": times,
@@ -53,7 +53,26 @@ class VectorFunction(Function):
             "where": lambda flag, chosen, other: unless_nan(flag, self.pick("ogt", flag, zero, chosen, other)),
             "snap": lambda steps, value: self.call("rint", value) if steps == 1 else snap(steps, value),
             "within": lambda value: value,
+            "loop": self._repeat,
+            "part": lambda at, values: values[at],
         }
+
+    def _repeat(self, loop: Loop, *given: str) -> list[str]:
+        count, inputs = len(loop.carried), dict(zip((*loop.carried, *loop.held), given, strict=True))
+        cells = [self.cell(self.vector, one) for one in (*given[:count], *[self.constant(-0.0)] * len(loop.summed))]
+        with self.counting(0, loop.count):
+            before = [self.load(self.vector, cell) for cell in cells]
+            inputs.update(zip(loop.carried, before, strict=False))
+            values: dict[Node, str] = {}
+            for node in (one for one in walk(loop.body) if one.names):
+                if node.op == "input":
+                    values[node] = inputs[node.payload]
+                else:
+                    self.compute(node, values)
+            for at, (cell, node) in enumerate(zip(cells, loop.body, strict=True)):
+                value = self.value_of(node, values)
+                self.store(self.vector, value if at < count else self.binary("fadd", before[at], value), cell)
+        return [self.load(self.vector, cell) for cell in cells]
 
     def listed(self, kind: str, values: Iterable[Any]) -> str:
         return "<" + ", ".join(f"{kind} {value}" for value in values) + ">"

@@ -15,6 +15,8 @@ consumers go through `walk` or a `Program`, and never recurse.
 | lookup | an index | a `Table` |
 | snap | a value that is known to be a multiple of 1/L | L |
 | within | a value, two bounds that it is known to keep, and operands to print | a format for those operands |
+| loop | the first values of what a `Loop` carries, then those that it holds | the `Loop`; its value is a list |
+| part | a loop | a place in that list |
 
 Mathematically `snap` and `within` are their first argument; they carry what an arithmetic could not see.
 """
@@ -23,6 +25,7 @@ import math
 import operator
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Union
@@ -33,7 +36,7 @@ if TYPE_CHECKING:
 
 FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "asin", "acos", "tanh", "abs", "sign", "floor")
 TESTS = ("is_zero", "is_positive", "is_nonnegative")
-WITH_PAYLOAD = ("power", "lookup", "snap")
+WITH_PAYLOAD = ("power", "lookup", "snap", "loop", "part")
 # A longer rational stays an unevaluated constant, so that a tower of powers costs nothing.
 LONGEST_RATIONAL = 10_000
 
@@ -92,6 +95,24 @@ class Node:
     def __repr__(self) -> str:
         leaf = self.payload if self.op in ("number", "input", "named") else ", ".join(sorted(self.names)[:6])
         return f"<{self.op} {leaf}>"
+
+
+@dataclass(frozen=True)
+class Loop:
+    """`count` times over, the inputs `carried` take their `following` values, and each of `summed` is added up.
+
+    The formulas read only those inputs and the `held` ones. The result has the last values, and then the sums.
+    """
+
+    carried: tuple[str, ...]
+    held: tuple[str, ...]
+    following: tuple[Node, ...]
+    summed: tuple[Node, ...]
+    count: int
+
+    @property
+    def body(self) -> tuple[Node, ...]:
+        return (*self.following, *self.summed)
 
 
 _INTERNED: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
@@ -266,6 +287,11 @@ def within(value: Node, low: Node, high: Node) -> Node:
     return _make("within", (value, low, high, value), "({})")
 
 
+def repeat(loop: Loop, arguments: Sequence[Node]) -> list[Node]:
+    whole = _make("loop", tuple(arguments), loop)
+    return [_make("part", (whole,), at) for at in range(len(loop.body))]
+
+
 def modulo(first: Operand, second: Operand) -> Node:
     top, bottom = as_node(first), as_node(second)
     value = top - bottom * call("floor", top / bottom)
@@ -303,6 +329,15 @@ def walk(roots: Iterable[Node], into_constants: bool = False) -> list[Node]:
     return list(order)
 
 
+def needed_nodes(roots: Sequence[Node]) -> list[Node]:
+    """The nodes that must have a value if the roots have one."""
+    needed = set(roots)
+    for node in reversed(walk(roots)):
+        if node in needed:
+            needed.update(node.args[: 1 if node.op == "where" else None])
+    return [node for node in walk(roots) if node in needed and node.names]
+
+
 _BUILDERS: dict[str, Callable[..., Node]] = {
     "add": add,
     "neg": operator.neg,
@@ -336,4 +371,21 @@ def substitute(roots: Sequence[Node], replacements: Mapping[str, Node]) -> list[
             done[node] = (
                 replacements[node.payload] if node.op == "input" else rebuilt(node, [done[one] for one in node.args])
             )
+    return [done[root] for root in roots]
+
+
+def unrolled(roots: Sequence[Node]) -> list[Node]:
+    """With each loop written out, for what works on formulas and not on numbers."""
+    done: dict[Node, Any] = {}
+    for node in walk(roots):
+        args = [done[one] for one in node.args] if node.names else node.args
+        if node.op == "loop":
+            loop, count = node.payload, len(node.payload.carried)
+            rounds = [args[:count]]
+            for _ in range(loop.count):
+                values = zip((*loop.carried, *loop.held), (*rounds[-1][:count], *args[count:]), strict=True)
+                rounds.append(substitute(loop.body, dict(values)))
+            done[node] = [*rounds[-1][:count], *(add(*terms) for terms in list(zip(*rounds[1:], strict=True))[count:])]
+        else:
+            done[node] = done[node.args[0]][node.payload] if node.op == "part" and node.names else rebuilt(node, args)
     return [done[root] for root in roots]

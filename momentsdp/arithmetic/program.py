@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
-from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Node, walk
+from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Loop, Node, walk
 
 Rules = Mapping[str, Callable[..., Any]]
 """A function for each operation, of its arguments' values; `WITH_PAYLOAD` get the payload first.
 
-"constant" takes a node without inputs. "within" takes the value and its two bounds.
+"constant" takes a node without inputs. "within" takes the value and its two bounds. A table need have no rule
+for a loop, which then runs on its other rules.
 """
 
 
@@ -37,9 +38,12 @@ class Program:
         for place in last_use.keys() - set(self._results):
             self._dying.setdefault(last_use[place], []).append(place)
         self._bound: dict[int, tuple[Rules, list[Any], list[Any]]] = {}
+        self.loops: list[Loop] = [node.payload for node in self.nodes if node.op == "loop"]
+        self._length = len(self._operations) + sum(one.count * len(program_of(one.body)) for one in self.loops)
 
     def __len__(self) -> int:
-        return len(self._operations)
+        """The operations that one run takes."""
+        return self._length
 
     def __reduce__(self) -> tuple[Any, ...]:
         return program_of, (self.outputs,)
@@ -68,10 +72,10 @@ class Program:
             blank: list[Any] = [None] * len(self.nodes)
             for place in self._constants:
                 blank[place] = rules["constant"](self.nodes[place])
-            steps = []
+            steps, own = [], {"loop": partial(run_loop, rules), "part": lambda at, values: values[at], **rules}
             for place, arguments in self._operations:
                 node = self.nodes[place]
-                rule = partial(rules[node.op], node.payload) if node.op in WITH_PAYLOAD else rules[node.op]
+                rule = partial(own[node.op], node.payload) if node.op in WITH_PAYLOAD else own[node.op]
                 steps.append((place, rule, arguments, self._dying.get(place, ())))
             if len(self._bound) > 8:  # some callers make their rules anew for each run
                 self._bound = {}
@@ -80,6 +84,16 @@ class Program:
         for place, name in self._reads:
             slots[place] = inputs[name]
         return slots, bound[2]
+
+
+def run_loop(rules: Rules, loop: Loop, *values: Any) -> list[Any]:
+    count, body = len(loop.carried), program_of(loop.body)
+    inputs, sums = dict(zip((*loop.carried, *loop.held), values, strict=True)), None
+    for _ in range(loop.count):
+        found = body.run(rules, inputs)
+        inputs.update(zip(loop.carried, found, strict=False))
+        sums = found[count:] if sums is None else list(map(rules["add"], sums, found[count:]))
+    return [*found[:count], *(sums or ())]
 
 
 @lru_cache(maxsize=2048)

@@ -30,6 +30,7 @@ from momentsdp.arithmetic.nodes import (
     ONE,
     TESTS,
     ZERO,
+    Loop,
     Node,
     add,
     call,
@@ -38,6 +39,7 @@ from momentsdp.arithmetic.nodes import (
     minimum,
     multiply,
     number,
+    repeat,
     variable,
     walk,
     where,
@@ -240,6 +242,9 @@ def _propagate(
                 _Bound(error, ZERO, {w.payload: ONE}, True) if drifts and chains else _Bound(error, error, {}, drifts)
             )
             continue
+        if w.op in ("loop", "part"):
+            found |= _of_parts(w, [found[one].total for one in w.args]) if w.op == "loop" else {}
+            continue
         parts = [found[one] for one in w.args]
         if w.op in ("within", "where"):
             found[w] = parts[0] if w.op == "within" else _choice(w, *parts)
@@ -256,6 +261,24 @@ def _propagate(
         unexplained = add(*(abs(slope) * part.rest for slope, part in pairs), rest) if chained else total
         found[w] = _Bound(total, unexplained, {name: add(*terms) for name, terms in chained.items()}, drifts)
     return found
+
+
+def _of_parts(node: Node, errors: list[Node]) -> dict[Node, _Bound]:
+    """From a second loop, which carries the errors beside the values."""
+    loop, count = node.payload, len(node.payload.carried)
+    values = repeat(_with_errors(loop), [*node.args[:count], *errors[:count], *node.args[count:], *errors[count:]])
+    totals = [SAFETY * one for one in values[count:]]
+    return {part: _Bound(one, one, {}, True) for part, one in zip(repeat(loop, node.args), totals, strict=True)}
+
+
+@lru_cache(maxsize=32)
+def _with_errors(loop: Loop) -> Loop:
+    errors = {name: variable(error_name(name)) for name in (*loop.carried, *loop.held)}
+    bounds = [bound for bound, _, _ in state_error_bounds(loop.body, errors, loop.carried)]
+    count = len(loop.carried)
+    in_sums = (error + loop.count * last_place(term) for error, term in zip(bounds[count:], loop.summed, strict=True))
+    carried, held = ((*names, *map(error_name, names)) for names in (loop.carried, loop.held))
+    return Loop(carried, held, (*loop.following, *bounds[:count]), tuple(in_sums), loop.count)
 
 
 def _constant_error(node: Node) -> Node:

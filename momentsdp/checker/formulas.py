@@ -200,10 +200,10 @@ class Scope:
     def margins(self, tree: Tree, loops: dict[str, Value]) -> Iterator[tuple[Node, bool]]:
         """A constraint as values that must be at least 0, or with True, be 0."""
         match tree:
-            case "chain", parts, signs if set(signs) <= {"<=", ">=", "=="}:
+            case "chain", parts, signs if set(signs) <= {"<=", ">=", "==", "!="}:
                 for sign, pair in zip(signs, pairwise(self.value(part, loops) for part in parts), strict=True):
                     margin = each(Node.__sub__, *pair[:: -1 if sign == "<=" else 1])
-                    yield from ((one, sign == "==") for one in flat(margin))
+                    yield from ((-equal(one, ZERO) if sign == "!=" else one, sign == "==") for one in flat(margin))
             case ("list", items) | ("and", items, _):
                 for item in items:
                     yield from self.margins(item, loops)

@@ -21,7 +21,7 @@ TOP_KEYS = """version name horizon sense stage_cost terminal_cost running_cost c
 DOMAIN_KEYS = "values values_by_stage integer min max angle size "
 KEYS = {
     "states": DOMAIN_KEYS + "initial next rate before free_start periodic",
-    "controls": DOMAIN_KEYS + "components before min_up min_down min_dwell max_switches",
+    "controls": DOMAIN_KEYS + "components before min_up min_down min_dwell max_switches all_different",
     "variables": DOMAIN_KEYS,
 }
 MOST_SUBSTEPS, MOST_ELEMENTS, LONGEST_HORIZON = 1000, 100_000, 5_000_000
@@ -225,6 +225,30 @@ class Model(Scope):
         for one, *given in limits[:1] if "components" in keys else limits:
             if any(given):
                 self._dwell(key, elements if "components" in keys else [one], *(a and whole(a) for a in given))
+
+        if keys.get("all_different"):
+            self._flags(key, [elements] if "components" in keys else [[one] for one in elements])
+
+    def _flags(self, key: str, takers: list[list[Variable]]) -> None:
+        """One for each value, which counts how often it was taken."""
+        rows = [row for parts in takers for row in zip(*(self._values(one) for one in parts), strict=True)]
+        for row in {str([one.value for one in row]): row for row in rows}.values():
+            flag = self._helper("taken", ZERO, sets=[[ZERO, ONE]])
+            hits = ((equal(one.node, to) for one, to in zip(parts, row, strict=True)) for parts in takers)
+            flag.next = total([flag.node, *(reduce(Node.__mul__, hit) for hit in hits)])
+            self._require(f"{key}.all_different", ONE - flag.next)
+
+    def _values(self, one: Variable) -> list[Node]:
+        """At any stage."""
+        if one.sets:
+            return flat(one.sets)
+        if not (one.integer and one.low and one.high):
+            raise ValueError("all_different needs a finite control")
+        ends = [substitute([one.low, one.high], self.data(t)) for t in range(self.horizon)]
+        low, high = min(a.exact for a, _ in ends), max(b.exact for _, b in ends)
+        if high - low > MOST_ELEMENTS:
+            raise ValueError("all_different has too many values")
+        return [const(at) for at in range(int(low.ceil()), int(high.floor()) + 1)]
 
     def _helper(self, name: str, initial: Node, following: Node | None = None, **domain: Any) -> Variable:
         self.states.append(helper := Variable(f"{name}#{len(self.states)}", initial=initial, **domain))

@@ -1,15 +1,18 @@
 """Sample continuous controls, so that the finite search can look for a first plan."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
+from momentsdp.arithmetic.kernel import kernel_of
 from momentsdp.arrays import Floats
 from momentsdp.lowering.scaling import scale
 from momentsdp.problem.choices import Choices, finite_choices
 from momentsdp.problem.problem import Box, Problem
 
 MOST_LEVELS = 9
+NEWTON_STEPS = 12
 
 
 def grid_choices(problem: Problem, box: Box, most: int) -> Choices:
@@ -34,3 +37,29 @@ def grid_choices(problem: Problem, box: Box, most: int) -> Choices:
         return choices
 
     return at
+
+
+def onto_equalities(problem: Problem, stages: Any, columns: list[Any]) -> list[Any]:
+    """With the continuous controls moved until the equalities hold, where Newton's method gets there."""
+    equalities = tuple(one.expr for one in problem.constraints if one.equality)
+    read = frozenset().union(*(one.names for one in equalities))
+    moving = [at for at in problem.control_columns.tolist() if not problem.finite[at] and problem.names[at] in read]
+    if not moving:
+        return columns
+    columns, kernel, box = list(columns), kernel_of(equalities), problem.declared_box()
+    shape = np.broadcast_shapes(np.shape(stages), *map(np.shape, columns))
+
+    def misses(nudged: int | None = None) -> Floats:
+        moved = [one + 1e-7 * problem.typical[at] if at == nudged else one for at, one in enumerate(columns)]
+        return np.stack([np.broadcast_to(one, shape) for one in kernel(problem.values(stages, moved))], -1)
+
+    for _ in range(NEWTON_STEPS):
+        now = misses()
+        slopes = np.nan_to_num(np.stack([misses(at) - now for at in moving], -1) / 1e-7, posinf=0, neginf=0)
+        normal = slopes @ slopes.swapaxes(-1, -2)
+        normal += np.eye(len(equalities)) * (1e-12 * normal + 1e-200)
+        solved = now / normal[..., 0] if len(equalities) == 1 else np.linalg.solve(normal, now[..., None])[..., 0]
+        for place, at in enumerate(moving):
+            step = problem.typical[at] * np.nan_to_num((slopes[..., place] * solved).sum(axis=-1))
+            columns[at] = np.clip(columns[at] - step, box.lower[at, stages], box.upper[at, stages])
+    return columns

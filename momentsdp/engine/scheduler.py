@@ -2,15 +2,20 @@
 
 Work is counted, not timed, so the order of the slices is the same on every machine; the clock only ends the run.
 Slices grow geometrically, so little is wasted, whichever method turns out to be the one that pays.
+
+A slice that goes on for long is paused where it next looks at the clock. The others then take their turns inside that
+call, until it is first in line again.
 """
 
 import logging
 import math
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from momentsdp.arithmetic.exact import is_at_work
 from momentsdp.engine.method import WAIT, Declined, Fork, Method, Slices, Wait, Work
 from momentsdp.errors import ModelError, OptionError, SolverError, TooLargeError, as_sentence, quote
 from momentsdp.problem.variable_bounds import NoPlan
@@ -24,6 +29,7 @@ LOG = logging.getLogger("momentsdp")
 @dataclass(frozen=True)
 class _Tuning:
     least_work: float = 5e-4  # what any slice counts for
+    longest_slice: float = 0.25  # before a pause, beyond twice what the slice was expected to take
     # The rest is for endless methods.
     shortest_turn: float = 0.05  # shorter slices are run together
     grace: float = 1.5  # work without a better plan that costs none of the share; later work counts squared
@@ -46,8 +52,13 @@ class Turn(NamedTuple):
     first: float = 0.0
 
 
+Place = tuple[bool, bool, float]
 Shares = Callable[[str, Ledger, Work], Turn]
 """For a method, or for one of its parts as "method.part", with the slice that it wants to run."""
+
+
+class _Overtaken(Exception):
+    """While a slice was paused, the others closed the gap."""
 
 
 @dataclass(eq=False)
@@ -65,7 +76,9 @@ class _Task:
         self.method, self.ledger, self.shares = method, ledger, shares
         self.parts = [_Part(method.name, method.work(ledger.problem, ledger))]
         self.spent = self.fruitless = self.last_turn = 0.0
-        self._seen = self._news()
+        self.others: list[_Task] = []
+        self.is_paused = False
+        self._seen, self._began, self._aside = self._news(), 0.0, 0.0
 
     def ask_those_waiting(self) -> None:
         asked: set[_Part] = set()
@@ -84,7 +97,7 @@ class _Task:
             return min(ready, key=lambda one: self._place(one[0].name, one[0].spent, one[1]))
         return ready[0] if ready else None
 
-    def place_in_line(self) -> tuple[bool, bool, float] | None:
+    def place_in_line(self) -> Place | None:
         if (found := self.next_slice()) is None or self._is_resting():
             return None
         work = found[1]
@@ -95,8 +108,8 @@ class _Task:
 
     def take_turn(self) -> None:
         ledger, clock = self.ledger, self.ledger.clock
-        began, cost, time = clock.work, ledger.cost, clock.elapsed
-        tally = ledger.tallies[self.method.name]
+        self._began, self._aside, cost, time = clock.work, 0.0, ledger.cost, clock.elapsed
+        began, tally = clock.work, ledger.tallies[self.method.name]
         try:
             while found := self.next_slice():
                 self._run(found[0])
@@ -104,7 +117,7 @@ class _Task:
                     break
         finally:
             tally.seconds += clock.elapsed - time
-        self.last_turn, self._seen = clock.work - began, self._news()
+        self.last_turn, self._seen = clock.work - began - self._aside, self._news()
         self.spent += self.last_turn
         has_gained = ledger.incumbent and cost - ledger.cost > TUNING.gain * abs(ledger.cost)
         self.fruitless = 0.0 if has_gained else self.fruitless + self.last_turn
@@ -117,12 +130,42 @@ class _Task:
     def _run(self, part: _Part) -> None:
         clock, before = self.ledger.clock, self.ledger.clock.work
         clock.check()
-        with clock.phase("search") if self.method.is_endless else nullcontext():
-            self._advance(part)
-        clock.work = max(clock.work, before + TUNING.least_work)
-        part.spent += clock.work - before
+        wanted, thread = part.wanted, threading.get_ident()
+        assert isinstance(wanted, Work)
 
-    def _place(self, name: str, spent: float, work: Work) -> tuple[bool, bool, float]:
+        def pause() -> None:
+            is_safe = clock.activities[-1:] in (["compile"], ["search"]) and not is_at_work()
+            if is_safe and threading.get_ident() == thread:
+                self._let_others_run(wanted)
+                clock.pause = clock.work + TUNING.longest_slice, pause
+
+        if self.others and not (self.method.is_endless or wanted.is_owed):
+            clock.pause = before + 2 * wanted.seconds + TUNING.longest_slice, pause
+        try:
+            with clock.phase("search") if self.method.is_endless else nullcontext():
+                self._advance(part)
+        finally:
+            clock.pause = None
+        clock.work = max(clock.work, before + TUNING.least_work)
+        part.spent += clock.work - before - self._aside
+
+    def _let_others_run(self, wanted: Work) -> None:
+        ledger, clock, name = self.ledger, self.ledger.clock, self.method.name
+        before, time, spent = clock.work, clock.elapsed, self.spent + clock.work - self._began - self._aside
+        try:
+            self.is_paused = True
+            others = [task for task in self.others if not task.is_paused]
+            with clock.set_aside():
+                _take_turns(ledger, others, lambda: self._place(name, spent, wanted._replace(seconds=0.0)))
+        finally:
+            self.is_paused = False
+            self._aside += clock.work - before
+            ledger.tallies[name].seconds -= clock.elapsed - time
+            ledger.author = name
+        if ledger.is_closed:
+            raise _Overtaken
+
+    def _place(self, name: str, spent: float, work: Work) -> Place:
         """A slice that cannot end in time comes after all that can."""
         turn, clock = self.shares(name, self.ledger, work), self.ledger.clock
         is_hopeless = not self.method.is_endless and work.seconds > 1.5 * clock.work_in(clock.remaining)
@@ -151,6 +194,8 @@ class _Task:
             wanted = next(part.slices, None)
         except (TimeUp, Refuted, ModelError, OptionError, SolverError):
             raise
+        except _Overtaken:
+            self.stop()
         except NoPlan:
             self.stop()
             ledger.post(Bound(math.inf, ledger.scope, "intervals"))
@@ -189,27 +234,32 @@ def schedule(ledger: Ledger, methods: Sequence[Method], shares: Shares) -> None:
             _explain(ledger, method.name, reason)
         elif method.name not in ledger.barred:
             tasks.append(_Task(method, ledger, shares))
+    for task in tasks:
+        task.others = [other for other in tasks if other is not task]
     try:
-        while task := _next_task(ledger, tasks):
-            before = ledger.clock.elapsed
-            ledger.clock.check()
-            ledger.announce(task.method.name)
-            try:
-                task.take_turn()
-            finally:
-                _log(ledger, task.method.name, ledger.clock.elapsed - before)
+        _take_turns(ledger, tasks)
     finally:
         for task in tasks:
             task.stop()
 
 
-def _next_task(ledger: Ledger, tasks: list[_Task]) -> _Task | None:
-    for task in tasks:
-        task.ask_those_waiting()
-    if ledger.is_closed and ledger.incumbent is None and not ledger.options.names_a_relaxation:
-        return None
-    line = [(place, number) for number, task in enumerate(tasks) if (place := task.place_in_line())]
-    return tasks[min(line)[1]] if line else None
+def _take_turns(ledger: Ledger, tasks: list[_Task], paused: Callable[[], Place] | None = None) -> None:
+    """`paused` gives the place in line of a slice that is waiting to go on."""
+    while True:
+        for task in tasks:
+            task.ask_those_waiting()
+        if ledger.is_closed and (paused or (ledger.incumbent is None and not ledger.options.names_a_relaxation)):
+            return
+        line = [(place, number) for number, task in enumerate(tasks) if (place := task.place_in_line())]
+        if not line or (paused and paused() <= min(line)[0]):
+            return
+        task, before = tasks[min(line)[1]], ledger.clock.elapsed
+        ledger.clock.check()
+        ledger.announce(task.method.name)
+        try:
+            task.take_turn()
+        finally:
+            _log(ledger, task.method.name, ledger.clock.elapsed - before)
 
 
 def _explain(ledger: Ledger, name: str, reason: str) -> None:

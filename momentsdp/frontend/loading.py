@@ -10,8 +10,9 @@ from momentsdp.frontend.csv_source import names_asked, read_source
 from momentsdp.frontend.model.ampl.document import read_nl
 from momentsdp.frontend.model.declarations import KEYS, require_known_keys
 from momentsdp.frontend.model.document import FORMAT_VERSION
-from momentsdp.frontend.model.model import Model, model_of
+from momentsdp.frontend.model.model import Model, model_of, source_of
 from momentsdp.frontend.model.source import new_source
+from momentsdp.frontend.passes.definedness import domain_conditions
 from momentsdp.frontend.passes.pipeline import statement_of
 from momentsdp.frontend.top_keys import INTEGRATION_KEYS, NEVER_PARAMETERS, TOP_KEYS, require_at_top
 from momentsdp.textio.atomic import PathLike
@@ -28,9 +29,13 @@ def load(path: PathLike) -> Model:
     elif not os.path.exists(file):
         hint = suggestion(str(path), example_names())
         raise ModelError(f"{path}: there is no such file, and no bundled example of that name.{hint}")
-    document = read_nl(file, NEVER_PARAMETERS) if file.suffix.lower() == ".nl" else read_toml(file, encoding)
+    is_nl = file.suffix.lower() == ".nl"
+    document = read_nl(file, NEVER_PARAMETERS) if is_nl else read_toml(file, encoding)
     try:
-        return from_document({"name": file.stem, **document}, file.parent, file)
+        model = from_document({"name": file.stem, **document}, file.parent, file)
+        if is_nl:  # as for the solvers that such a file is meant for, a point where a function has no value is left out
+            source_of(model).add_constraints("constraints", domain_conditions(statement_of(source_of(model))))
+        return model
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
 

@@ -19,7 +19,7 @@ from momentsdp.lowering.scaling import scale
 from momentsdp.problem.members import wrap_angle
 from momentsdp.problem.problem import Box
 from momentsdp.problem.replay import Trajectory
-from momentsdp.problem.variable_bounds import reach_of
+from momentsdp.problem.variable_bounds import rough_reach_of
 from momentsdp.proof.ledger import Ledger
 
 GRID_CHOICES = 2000
@@ -41,7 +41,7 @@ class LocalSolver:
     def __init__(self, ledger: Ledger) -> None:
         self.ledger, problem = proxy(ledger), ledger.problem
         with ledger.clock.phase("compile"):
-            self.starts = Starts(problem, reach_of(problem, ledger.clock).box, Simulator(problem, ledger.clock))
+            self.starts = Starts(problem, rough_reach_of(problem, ledger.clock).box, Simulator(problem, ledger.clock))
         self.is_small = self.starts.is_real.sum() <= FEW_DECISIONS and problem.horizon <= FEW_STAGES
         self.polished: Trajectory | None = None
         """The latest plan that Ipopt has made or tried to improve."""
@@ -59,6 +59,10 @@ class LocalSolver:
 
     def improve(self, controls: Floats, is_near: bool = True, always: bool = False) -> Trajectory | None:
         """Submit the local minimum near these controls, if it may be the incumbent or `always`."""
+        with self.ledger.clock.unbroken():
+            return self._improve(controls, is_near, always)
+
+    def _improve(self, controls: Floats, is_near: bool, always: bool) -> Trajectory | None:
         if self.descent is None:
             return self.ledger.submit(controls)
         effort = NEAR if is_near else FAR
@@ -94,6 +98,10 @@ class PlanFinder:
         self._starts: set[bytes] = set()
 
     def improve(self, controls: Floats, is_near: bool = True) -> None:
+        with self.ledger.clock.unbroken():
+            self._improve(controls, is_near)
+
+    def _improve(self, controls: Floats, is_near: bool) -> None:
         ledger, finite, solver = self.ledger, self.problem.finite[self._columns, None], self.ledger.shared(LocalSolver)
         key = np.where(finite, controls, np.rint(controls / (SAME_START * self._scaling.radius)) + 0.0).tobytes()
         is_new = key not in self._starts

@@ -18,7 +18,7 @@ import numpy as np
 from momentsdp.arithmetic.casadi_rules import casadi_rules
 from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arithmetic.nodes import Node, number, rebuilt, variable, walk
-from momentsdp.arithmetic.program import Program
+from momentsdp.arithmetic.program import Program, program_of
 from momentsdp.arrays import Floats, Ints
 from momentsdp.backends.ipopt import Effort, Element, SparseProgram, in_casadi
 from momentsdp.errors import TooLargeError
@@ -163,7 +163,7 @@ class Shooting:
         self, names: Sequence[str], origin: Floats, stage: Part, end: Part, horizon: int, clock: Clock
     ) -> None:
         self.names, self.state_count, self.horizon, self.clock = names, len(stage.next), horizon, clock
-        if len(walk([*stage.outputs, *end.outputs])) > MOST_OPERATIONS:
+        if len(program_of((*stage.outputs, *end.outputs))) > MOST_OPERATIONS:
             raise TooLargeError("the stage has too many operations for Ipopt")
         self.elements = (
             _Element(stage, names, origin, np.arange(horizon), "stage"),

@@ -16,6 +16,7 @@ from momentsdp.lowering.base import Relaxation
 from momentsdp.lowering.condensed.size import condensed_rows
 from momentsdp.lowering.sparse import recipes
 from momentsdp.options import REWRITINGS, Options
+from momentsdp.problem.flags import flags_of
 from momentsdp.problem.problem import Box, Problem
 from momentsdp.problem.variable_bounds import NoPlan, reach_of
 from momentsdp.resources import Clock
@@ -60,6 +61,8 @@ def uses_marginal(problem: Problem, options: Options) -> bool:
 
 def takes_over(problem: Problem, options: Options, in_solve: bool = True) -> bool:
     """Whether the sparse relaxation is the only one to use."""
+    if options.sparsity == "auto" and flags_of(problem):
+        return False
     return recipes.replaces_dense(problem, options, in_solve) and (
         options.sparsity != "auto" or not uses_marginal(problem, options)
     )

@@ -11,6 +11,8 @@ FOLDERS = [
     "sweep",
     "linear",
     "condensed",
+    "labels",
+    "grid",
     "buckets",
     "ipopt",
     "cells",

@@ -10,6 +10,7 @@ from momentsdp.frontend.algebra.lattice import denominators
 from momentsdp.frontend.language.limits import ALL_SETS_SIZE, SET_SIZE, excess
 from momentsdp.frontend.language.printer import spoken_name
 from momentsdp.frontend.model.statement import FiniteSets, Interval, State, Statement, Variable
+from momentsdp.frontend.passes.idle_directions import without_idle_directions
 from momentsdp.problem.problem import Box, Problem
 from momentsdp.problem.replay import clipped, replay
 from momentsdp.problem.variable_bounds import NoPlan, tighten_bounds
@@ -19,12 +20,19 @@ from momentsdp.resources import Clock
 LARGEST_STATE_SET = 1000
 
 
-def problem_of(statement: Statement, clock: Clock) -> Problem:
-    """Where the cost had to close a range, the problem holds every optimal plan, but not every feasible one."""
-    return closed_ranges(statement, clock, may_cut=True)[0]
+def problem_of(statement: Statement, clock: Clock, keeps_ties: bool = True) -> Problem:
+    """Where the cost had to close a range, the problem holds every optimal plan, but not every feasible one.
+
+    Unless it `keeps_ties`, it holds at least one of those, and a range that nothing closes stays open.
+    """
+    if keeps_ties:
+        return closed_ranges(statement, clock, may_cut=True)[0]
+    return closed_ranges(without_idle_directions(statement), clock, may_cut=True, may_stay_open=True)[0]
 
 
-def closed_ranges(statement: Statement, clock: Clock, may_cut: bool) -> tuple[Problem, float | None]:
+def closed_ranges(
+    statement: Statement, clock: Clock, may_cut: bool, may_stay_open: bool = False
+) -> tuple[Problem, float | None]:
     """With the cutoff that it took. Unless it `may_cut`, a range that the constraints leave open stays an interval."""
     problem, cutoff = Problem(statement), None
     ranges = [one for one in (*statement.states, *statement.controls) if _is_open(one)]
@@ -51,6 +59,7 @@ def closed_ranges(statement: Statement, clock: Clock, may_cut: bool) -> tuple[Pr
             not _is_open(one)
             or (one.name in whole and size > LARGEST_STATE_SET)
             or (size > ALL_SETS_SIZE and not may_cut)
+            or (np.isinf(size) and may_stay_open)
         ):
             return one
         if np.isinf(size):

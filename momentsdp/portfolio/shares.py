@@ -26,7 +26,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         # HiGHS has a thread of its own, so beside other methods it needs little of this one.
         (lambda now: now.can_list or now.is_behind, Turn(0.5)),
         # Rounding and flipping find plans sooner than HiGHS does.
-        (lambda now: now.is_finite or now.only_starts_are_continuous, Turn(1)),
+        (lambda now: (now.is_finite and now.problem.horizon == 1) or now.only_starts_are_continuous, Turn(1)),
         # Other methods would hold up the end of the run, which often comes before their libraries have loaded.
         (lambda now: now.has_time and now.before(1.5), Turn(30, delay=-1)),
         (lambda now: now.gap_is_below(0.02) or now.before(6 if now.has_plan else 4), Turn(30)),
@@ -37,6 +37,17 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (lambda now: now.is_finite, Turn(8, delay=0.05, first=4)),
         # With a continuous start no sweep applies.
         (otherwise, Turn(40, delay=0.05)),
+    ],
+    "labels": [
+        (lambda now: now.has_flags, Turn(30, delay=-1)),
+        (lambda now: now.is_leading, Turn(30)),
+        (otherwise, Turn(3, delay=0.06)),
+    ],
+    # On a long horizon nothing else has so little to do at each stage.
+    "grid": [
+        (lambda now: now.is_long and not now.has_plan, Turn(20, delay=-0.1)),
+        (lambda now: now.has_plan and not now.before(3), Turn(0.5, delay=0.1)),
+        (otherwise, Turn(1, delay=0.1)),
     ],
     "buckets": [
         (lambda now: now.has_plan and not now.before(3), Turn(1, delay=0.06)),
@@ -49,6 +60,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(1, first=0.1)),
     ],
     "cells": [
+        (lambda now: now.is_long and not now.has_plan, Turn(1, delay=1)),
         (lambda now: now.hierarchy_goes_first, Turn(0.1, delay=0.3, first=0.4)),
         (lambda now: now.cells_are_outdone, Turn(1, delay=0.3)),
         # From here on the passes gain ever faster.
@@ -56,6 +68,9 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(5, delay=0.3, first=0.4)),
     ],
     "weights": [
+        (lambda now: now.is_easy and now.is_leading and now.before(12), Turn(25)),
+        # A wide gap by now may be a poor plan, as where only the end has a cost.
+        (lambda now: now.is_easy and not (now.before(0.6) or now.gap_is_below(0.5)), Turn(2)),
         (lambda now: now.is_easy and now.is_finite and now.has_few_states, Turn(0.3, first=2)),
         (lambda now: now.is_easy, Turn(1, first=2)),
         # No other method is made for this.
@@ -84,6 +99,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(1, delay=0.1)),
     ],
     "moments": [
+        (lambda now: now.can_list and not now.has_plan, Turn(1, delay=0.12)),
         (lambda now: now.hierarchy_goes_first, Turn(4, delay=0.05)),
         (lambda now: now.can_list, Turn(1, delay=0.05)),
         (otherwise, Turn(2)),

@@ -7,6 +7,7 @@ from momentsdp.engine.method import Work
 from momentsdp.frontend.algebra import degree
 from momentsdp.lowering.orders import is_polynomial, lowest_order
 from momentsdp.problem.choices import FEW_CHOICES, can_list
+from momentsdp.problem.flags import flags_of
 from momentsdp.proof.ledger import Ledger
 
 FEW_DECISIONS = 100
@@ -14,6 +15,7 @@ FEW_DECISIONS = 100
 FEW_STATES = 4
 # With fewer columns, the sparse relaxation is one method among others.
 WIDE = 14
+LONG = 2000
 
 
 class Situation:
@@ -97,6 +99,14 @@ class Situation:
     @cached_property
     def has_few_states(self) -> bool:
         return bool((~self.problem.finite[: self.problem.state_count]).sum() <= FEW_STATES)
+
+    @property
+    def is_long(self) -> bool:
+        return self.problem.horizon >= LONG
+
+    @property
+    def has_flags(self) -> bool:
+        return flags_of(self.problem) is not None
 
     @property
     def is_wide(self) -> bool:

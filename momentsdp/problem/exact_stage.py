@@ -11,6 +11,7 @@ from momentsdp.arithmetic.exact import Exact, arb, sign
 from momentsdp.arithmetic.nodes import Node
 from momentsdp.arithmetic.numbers import Numbers
 from momentsdp.arithmetic.program import Rules, program_of
+from momentsdp.arithmetic.shadowing import with_shadowing
 from momentsdp.errors import ModelError
 from momentsdp.frontend.model.statement import Constraint, FiniteSets, Formula, Interval, Statement, Variable
 from momentsdp.frontend.model.undefined import undefined_error
@@ -42,7 +43,7 @@ class ExactStage:
     """Lives inside `exact.settled`, at one precision."""
 
     def __init__(self, statement: Statement, rules: Rules) -> None:
-        self.statement, self.rules = statement, rules
+        self.statement, self.rules = statement, with_shadowing(rules)
         self.names = [name for one in (*statement.states, *statement.controls) for name in one.names]
         self._formulas = {
             False: [*statement.constraints, *(state.next for state in statement.states), statement.stage_cost],

@@ -13,7 +13,7 @@ from momentsdp.frontend.algebra.affine import linear_terms
 from momentsdp.frontend.model.statement import Constraint, Interval, Variable
 from momentsdp.problem.frozen import Frozen, Jump, frozen
 from momentsdp.problem.problem import Box, Problem
-from momentsdp.problem.variable_bounds import NoPlan, reach_of
+from momentsdp.problem.variable_bounds import NoPlan, rough_reach_of
 from momentsdp.resources import Clock
 
 # A variable's feasibility tolerance: this share of its span up to a span of 1, a far smaller share of any span, and a
@@ -36,7 +36,7 @@ class Tolerance:
     @cached_property
     def box(self) -> Box:
         try:
-            return reach_of(self.problem, self._clock).box
+            return rough_reach_of(self.problem, self._clock).box
         except NoPlan:
             return self.problem.declared_box()
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arithmetic.intervals import LARGEST
-from momentsdp.arithmetic.kernel import Kernel
-from momentsdp.arithmetic.nodes import ZERO, Node, add, minimum, variable, walk
+from momentsdp.arithmetic.kernel import Kernel, kernel_of
+from momentsdp.arithmetic.nodes import ZERO, Node, add, minimum, needed_nodes, variable
 from momentsdp.arithmetic.rounding import error_bounds, error_name, last_place, lowest, state_error_bounds
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.frontend.algebra.lattice import denominators
@@ -69,15 +69,6 @@ def _fills_range(state: State, steps: int) -> bool:
     )
 
 
-def needed_nodes(roots: list[Node]) -> list[Node]:
-    """The nodes that must have a value if the roots have one."""
-    needed = set(roots)
-    for node in reversed(walk(roots)):
-        if node in needed:
-            needed.update(node.args[: 1 if node.op == "where" else None])
-    return [node for node in walk(roots) if node in needed and node.names]
-
-
 class Stage:
     """A problem's stage, or its end, as kernels. Its `margins` are not negative where a move is allowed."""
 
@@ -120,7 +111,7 @@ class Stage:
         for constraint in self.constraints:
             (error,) = error_bounds([constraint.expr], rounding) if constraint.equality else [ZERO]
             margins.append(1024 * error - abs(constraint.expr) if constraint.equality else constraint.expr)
-        return Kernel([*self.next, self.cost, *margins])
+        return kernel_of((*self.next, self.cost, *margins))
 
     @cached_property
     def _errors(self) -> dict[str, Node]:
@@ -168,7 +159,7 @@ class Stage:
         values = [*self.next, *errors, cost, *fresh]
         checksum = add(*values)
         least = reduce(minimum, margins, checksum - checksum)  # NaN if anything is not finite
-        return Kernel([self.jumps.doubt, *values, least, *margins])
+        return kernel_of((self.jumps.doubt, *values, least, *margins))
 
     @cached_property
     def jumps(self) -> Jumps:

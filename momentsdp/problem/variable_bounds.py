@@ -6,9 +6,10 @@ backwards along the horizon. A cutoff adds one more constraint on each stage's c
     l_t(x_t, u_t)  <=  cutoff - sum over the other stages s of  min l_s.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from momentsdp.resources import Clock
 PASSES = 6
 # Stage-by-stage propagation costs about a millisecond a stage; past this only whole-horizon passes run.
 LONGEST_SEQUENTIAL = 5000
+MOST_QUICK_OPERATIONS = 50_000
 GENERATOR_STAGES = 256
 MOST_AFFINE_STATES = 64
 # A bound past this is dropped, so that those who use it do not overflow.
@@ -59,37 +61,39 @@ def tighten_bounds(
 ) -> VariableBounds:
     """With `entry`, bounds on the states, a plan may begin anywhere inside them and at any stage."""
     box = (within or problem.declared_box(from_initial=entry is None)).copy()
-    tightener = _Tightener(problem, box, entry, clock)
-    tightener.run()
-    lowest = tightener.lowest_costs()
-    if cutoff is not None:
-        before, after = np.append(0, tail_sums(lowest[-2::-1])[::-1]), np.append(tail_sums(lowest[1:]), 0)
-        tightener.caps = cutoff - before - after + 2 * EPSILON * (abs(cutoff) + np.abs(before) + np.abs(after))
-        tightener.run()
-        tightener.bound_static_controls()
-    moving = ~problem.finite[:, None]
-    box.lower[moving & (box.lower < -HUGE)], box.upper[moving & (box.upper > HUGE)] = -np.inf, np.inf
-    return VariableBounds(box, lowest, cutoff)
+    return _Tightener(problem, box, entry, cutoff).finished(clock)
 
 
-_REACHES: WeakKeyDictionary[Problem, VariableBounds | None] = WeakKeyDictionary()
+_REACHES: WeakKeyDictionary[Problem, "_Tightener"] = WeakKeyDictionary()
 
 
 def reach_of(problem: Problem, clock: Clock) -> VariableBounds:
-    """The bounds on all plans, found once for each problem. Its box must not be changed."""
+    """The bounds on all plans, found once for each problem. Its box must not be changed.
+
+    A caller goes on from where an earlier one was paused.
+    """
     if problem not in _REACHES:
-        try:
-            _REACHES[problem] = tighten_bounds(problem, clock)
-        except NoPlan:
-            _REACHES[problem] = None
-    if (found := _REACHES[problem]) is None:
-        raise NoPlan
-    return found
+        _REACHES[problem] = _Tightener(proxy(problem), problem.declared_box())
+    return _REACHES[problem].finished(clock)
+
+
+_ROUGH_REACHES: WeakKeyDictionary[Problem, VariableBounds] = WeakKeyDictionary()
+
+
+def rough_reach_of(problem: Problem, clock: Clock) -> VariableBounds:
+    """For scales and first plans: `reach_of`, unless going stage by stage would take long."""
+    if problem.horizon * problem.operations <= MOST_QUICK_OPERATIONS:
+        return reach_of(problem, clock)
+    if problem not in _ROUGH_REACHES:
+        tightener = _Tightener(problem, problem.declared_box())
+        tightener.follow(tightener.all_stages(passes=2), clock)
+        _ROUGH_REACHES[problem] = VariableBounds(tightener.box, tightener.lowest_costs())
+    return _ROUGH_REACHES[problem]
 
 
 def declared_lowest(problem: Problem, clock: Clock) -> Floats:
     """A lower bound on each stage's cost from the declared domains alone, which hold from any start."""
-    return _Tightener(problem, problem.declared_box(from_initial=False), None, clock).lowest_costs()
+    return _Tightener(problem, problem.declared_box(from_initial=False)).lowest_costs()
 
 
 def has_unbounded_control(problem: Problem, box: Box) -> bool:
@@ -109,15 +113,55 @@ def stage_relations(problem: Problem, terminal: bool, box: Box, stages: Any) -> 
 
 
 class _Tightener:
-    def __init__(self, problem: Problem, box: Box, entry: tuple[Floats, Floats] | None, clock: Clock) -> None:
-        self.problem, self.box, self.entry, self.clock = problem, box, entry, clock
+    """Its work is in generators, which yield wherever the clock may be looked at."""
+
+    def __init__(
+        self, problem: Problem, box: Box, entry: tuple[Floats, Floats] | None = None, cutoff: float | None = None
+    ) -> None:
+        self.problem, self.box, self.entry, self.cutoff = problem, box, entry, cutoff
         self.caps = np.full(problem.horizon + 1, np.inf)
+        self._steps: Iterator[None] | None = None
+        self._found: VariableBounds | None = None
+        self._is_empty, self._operations, self._entries = False, 0.0, 0.0
         if entry is not None:
             self.intersect(slice(problem.state_count), 0, *entry)
 
-    def run(self) -> None:
+    def follow(self, steps: Iterator[None], clock: Clock) -> None:
+        for _ in steps:
+            clock.count(interval_operations=self._operations, interval_entries=self._entries)
+            self._operations = self._entries = 0.0
+            clock.check()
+
+    def finished(self, clock: Clock) -> VariableBounds:
+        while self._found is None and not self._is_empty:
+            self._steps = self._steps or self._all_steps()
+            self.follow(self._steps, clock)
+            self._steps = None  # it may have been ended by an interrupt
+        if self._found is None:
+            raise NoPlan
+        return self._found
+
+    def _all_steps(self) -> Iterator[None]:
+        box, cutoff = self.box, self.cutoff
+        try:
+            yield from self.run()
+            lowest = self.lowest_costs()
+            if cutoff is not None:
+                before, after = np.append(0, tail_sums(lowest[-2::-1])[::-1]), np.append(tail_sums(lowest[1:]), 0)
+                self.caps = cutoff - before - after + 2 * EPSILON * (abs(cutoff) + np.abs(before) + np.abs(after))
+                yield from self.run()
+                yield from self.bound_static_controls()
+        except NoPlan:
+            self._is_empty = True
+            return
+        yield
+        moving = ~self.problem.finite[:, None]
+        box.lower[moving & (box.lower < -HUGE)], box.upper[moving & (box.upper > HUGE)] = -np.inf, np.inf
+        self._found = VariableBounds(box, lowest, cutoff)
+
+    def run(self) -> Iterator[None]:
         problem = self.problem
-        self.all_stages()
+        yield from self.all_stages()
         is_affine = self.entry is None and self.propagate_affine()
         has_loose_control = has_unbounded_control(problem, self.box)
         if (has_loose_control or not is_affine) and problem.states and problem.horizon <= LONGEST_SEQUENTIAL:
@@ -125,12 +169,12 @@ class _Tightener:
             before = self.box.copy()
             self.narrow(np.arange(problem.horizon), terminal=False, passes=0)
             for stage in range(problem.horizon):
-                self.clock.check()
+                yield
                 if has_loose_control or not (self.is_as(before, stage) or self.has_blown_up(stage)):
                     self.narrow(stage, terminal=False, passes=int(has_loose_control))
             self.snap_to_sets()
-        self.all_stages()
-        self.carry_back()
+        yield from self.all_stages()
+        yield from self.carry_back()
 
     def is_as(self, before: Box, stage: int) -> bool:
         now = self.box
@@ -147,20 +191,20 @@ class _Tightener:
             and np.isinf([self.box.lower[integrated, stage], self.box.upper[integrated, stage]]).all().item()
         )
 
-    def carry_back(self) -> None:
+    def carry_back(self) -> Iterator[None]:
         """A state that only the end bounds, as a cost bounds a design, is bounded from there back to the start."""
         problem = self.problem
         is_open = np.isinf(self.box.upper - self.box.lower)[: problem.state_count]
         if problem.horizon <= LONGEST_SEQUENTIAL and (is_open.any(axis=1) & ~is_open[:, -1]).any():
             for stage in [*reversed(range(problem.horizon)), *range(problem.horizon)]:
-                self.clock.check()
+                yield
                 self.narrow(stage, terminal=False)
-            self.all_stages()
+            yield from self.all_stages()
 
-    def all_stages(self) -> None:
+    def all_stages(self, passes: int = PASSES) -> Iterator[None]:
         """Each pass carries what is known one stage forward and one back."""
-        for _ in range(PASSES):
-            self.clock.check()
+        for _ in range(passes):
+            yield
             before = self.box.upper - self.box.lower
             self.narrow(self.problem.horizon, terminal=True)
             self.narrow(np.arange(self.problem.horizon) if self.problem.horizon > 1 else 0, terminal=False)
@@ -174,7 +218,7 @@ class _Tightener:
     def narrow(self, stages: Any, terminal: bool, passes: int = 1) -> None:
         problem, boxes = self.problem, self.boxes(stages, terminal)
         operations = (1 + 3 * passes) * problem.operations / (4 if terminal else 1)
-        self.clock.count(interval_operations=operations, interval_entries=operations * np.size(stages))
+        self._operations, self._entries = self._operations + operations, self._entries + operations * np.size(stages)
         if passes:
             relations = stage_relations(problem, terminal, self.box, stages)
             if np.isfinite(self.caps[stages]).any():
@@ -212,7 +256,7 @@ class _Tightener:
                         raise NoPlan
                     self.box.lower[column, stages], self.box.upper[column, stages] = members[first], members[last]
 
-    def bound_static_controls(self) -> None:
+    def bound_static_controls(self) -> Iterator[None]:
         """In a one-stage problem, a cost that grows in every direction bounds the controls under its cap."""
         problem = self.problem
         columns = np.flatnonzero(np.isinf(self.box.upper[:, 0] - self.box.lower[:, 0]) & ~problem.angle)
@@ -222,7 +266,7 @@ class _Tightener:
             others = {name: found for name, found in ranges.items() if name not in set(names)}
             if radii := sublevel_radii(cost, names, others, self.caps[0]):
                 self.intersect(columns, 0, -np.array(radii), np.array(radii))
-                self.all_stages()
+                yield from self.all_stages()
 
     def lowest_costs(self) -> Floats:
         horizon = self.problem.horizon

@@ -17,7 +17,7 @@ from momentsdp.arithmetic.nodes import ONE, Node, walk
 from momentsdp.frontend.algebra.affine import linear_terms
 from momentsdp.problem.choices import can_list
 from momentsdp.problem.problem import PROBES, Box, Problem
-from momentsdp.problem.variable_bounds import NoPlan, reach_of
+from momentsdp.problem.variable_bounds import NoPlan, rough_reach_of
 from momentsdp.resources import Clock, TimeUp
 
 # The gap is also held against this many times the part of the cost that a plan can change.
@@ -41,7 +41,7 @@ class GapScale:
     @cached_property
     def _box(self) -> Box:
         with suppress(NoPlan, TimeUp):
-            return reach_of(self.problem, self._clock).box
+            return rough_reach_of(self.problem, self._clock).box
         return self.problem.declared_box()
 
     @cached_property

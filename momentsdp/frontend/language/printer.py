@@ -88,6 +88,8 @@ def _value(node: Node) -> tuple[int, list[Piece]]:
         return POWER, [(args[0], ATOM), "**", str(node.payload) if op == "power" else (args[1], POWER)]
     if op == "lookup":
         return ATOM, [f"{node.payload.name}[", (args[0], SUM), "]"]
+    if op == "part":
+        return ATOM, [f"substeps({', '.join(args[0].payload.carried)})[{node.payload}]"]
     if op == "snap":
         return _value(args[0])
     if op == "within":

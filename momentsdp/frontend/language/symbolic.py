@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy
 
-from momentsdp.arithmetic.nodes import ONE, ZERO, Node, walk
+from momentsdp.arithmetic.nodes import ONE, ZERO, Node, unrolled, walk
 from momentsdp.frontend.language.limits import AXES
 
 
@@ -177,6 +177,7 @@ _OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
 def to_sympy(root: Node, parameters: bool = True) -> sympy.Expr:
     """Inputs become real symbols. So do single-valued parameters, or without `parameters` their values."""
     made: dict[Node, sympy.Expr] = {}
+    (root,) = unrolled([root])
     for node in walk([root], into_constants=True):
         arguments = [made[one] for one in node.args]
         if node.op == "input" or (node.op == "named" and parameters):

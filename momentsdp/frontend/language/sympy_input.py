@@ -111,8 +111,8 @@ def relation_texts(given: Any) -> list[str]:
     if not isinstance(given, sympy.And | sympy.Rel | BooleanAtom | bool | np.bool_):
         raise BadExpression(f"expected a relation with <=, >= or ==, not {quote(given)}")
     tests = [condition(part) for part in (given.args if isinstance(given, sympy.And) else [given])]
-    if not all(isinstance(test, IsZero | IsNonNegative) for test in tests):
-        raise BadExpression("a constraint takes <=, >= or ==, not <, > or !=")
+    if not all(isinstance(test, IsZero | IsNonZero | IsNonNegative) for test in tests):
+        raise BadExpression("a constraint takes <=, >=, == or !=, not < or >")
     return [against_zero(test) for test in tests]
 
 

@@ -16,10 +16,10 @@ DWELL_KEYS = ("min_up", "min_down", "min_dwell", "max_switches")
 DOMAIN_KEYS = ("values", "values_by_stage", "integer", "min", "max", "angle", "size")
 KEYS = {
     "states": ("initial", "next", "rate", *DOMAIN_KEYS, "before", "free_start", "periodic"),
-    "controls": ("components", *DOMAIN_KEYS, "before", *DWELL_KEYS),
+    "controls": ("components", *DOMAIN_KEYS, "before", *DWELL_KEYS, "all_different"),
     "variables": tuple(key for key in DOMAIN_KEYS if key != "values_by_stage"),
 }
-FLAG_KEYS = ("integer", "angle", "free_start", "periodic")
+FLAG_KEYS = ("integer", "angle", "free_start", "periodic", "all_different")
 FORMULA_KEYS = ("size", "initial", "min", "max", "before", *DWELL_KEYS, "next", "rate")
 OPEN_ENDS = {"min": -math.inf, "max": math.inf}
 

@@ -114,7 +114,7 @@ class Model:
         """A control, as in `model.control("on", values=[0, 1], before=0, min_up=3)`.
 
         The keywords are the model file's: values, values_by_stage, integer, min, max, angle, size, before, min_up,
-        min_down, min_dwell and max_switches. With `components`, it returns one symbol for each.
+        min_down, min_dwell, max_switches and all_different. With `components`, it returns one symbol for each.
         """
         return self._add("controls", name, domain)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from momentsdp.arithmetic import exact
 from momentsdp.arithmetic.floats import FLOATS
-from momentsdp.arithmetic.nodes import Node, as_node
+from momentsdp.arithmetic.nodes import Node, as_node, unrolled
 from momentsdp.arithmetic.program import Program, Rules
 from momentsdp.errors import ModelError, quote
 from momentsdp.frontend.language.constants import sign_of
@@ -47,7 +47,7 @@ def undefined_error(formula: Formula, point: Mapping[str, float | Node], part: N
 
     With `part`, only that part of the formula is searched, and only its inputs are needed.
     """
-    part = part or formula.expr
+    (part,) = unrolled([part or formula.expr])
     program = Program([part], into_constants=True)
     floats = {name: _float(point[name]) for name in (*program.inputs, "t") if name in point}
     values = _in_exact_arithmetic(program, point, floats)

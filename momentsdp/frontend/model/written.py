@@ -151,5 +151,5 @@ def require_relation(tree: Syntax) -> None:
         raise BadExpression("a constraint cannot be an 'or'. Write where(a or b, 1, 0) == 1")
     elif tree.kind not in ("chain", "name"):
         raise BadExpression("a constraint needs <=, >= or ==")
-    elif tree.kind == "chain" and not set(tree.detail) <= {"<=", ">=", "=="}:
-        raise BadExpression("a constraint takes <=, >= or ==, not <, > or !=")
+    elif tree.kind == "chain" and not set(tree.detail) <= {"<=", ">=", "==", "!="}:
+        raise BadExpression("a constraint takes <=, >=, == or !=, not < or >")

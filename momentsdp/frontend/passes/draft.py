@@ -31,6 +31,7 @@ class Draft:
     histories: Mapping[str, Sequence[Node]] = field(default_factory=dict)
     lags: Mapping[str, tuple[str, int]] = field(default_factory=dict)
     switchings: tuple[Switching, ...] = ()
+    orderings: Mapping[str, Sequence[Variable]] = field(default_factory=dict)
     totals: Mapping[str, Formula] = field(default_factory=dict)
     starts: Mapping[str, str] = field(default_factory=dict)
     periodic: Mapping[str, str] = field(default_factory=dict)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from momentsdp.arithmetic.nodes import ONE, ZERO, Node, add, substitute, variable, walk
+from momentsdp.arithmetic.nodes import ONE, TESTS, ZERO, Loop, Node, add, rebuilt, repeat, substitute, variable, walk
 from momentsdp.frontend.algebra.affine import collected, linear_terms
 from momentsdp.frontend.language import limits
 from momentsdp.frontend.passes.draft import Draft
@@ -19,7 +19,9 @@ from momentsdp.frontend.passes.draft import Draft
 MOST_GATHERED = 100_000
 # Past this many, a stage that is written out step by step is a burden on every later layer.
 MANY_SUBSTEPS = 16
-# The most that are chosen: for a linear system, whose matrix is squared, and for any other, which is written out.
+# With more operations than this, they stay a loop.
+MOST_UNROLLED = 6000
+# The most that are chosen: for a linear system, whose matrix is squared, and for any other.
 MOST_SQUARED, MOST_WRITTEN_OUT = 256, 128
 
 
@@ -119,10 +121,31 @@ def _as_matrix(names: Sequence[str], states: list[Node]) -> list[Node] | None:
     return [add(*(coefficient * atom for atom, coefficient in row.items())) for row in rows]
 
 
+def _as_loop(names: Sequence[str], step: _Flow, count: int) -> _Flow | None:
+    """What is the same in every step is worked out before it. A jump in the states must stay in sight."""
+    order, held = walk([*step.states, step.cost]), dict[Node, str]()
+    moving = [node for node in order if not node.names.isdisjoint(names)]
+    if count * len(moving) <= MOST_UNROLLED or any(node.op in (*TESTS, "sign", "floor", "lookup") for node in moving):
+        return None
+    done: dict[Node, Node] = {}
+
+    def inside(node: Node) -> Node:
+        return done.get(node) or (variable(held.setdefault(node, f"held' {len(held)}")) if node.names else node)
+
+    for node in moving:
+        done[node] = rebuilt(node, list(map(inside, node.args)))
+    following, cost = tuple(map(inside, step.states)), inside(step.cost)
+    loop = Loop(tuple(names), tuple(held.values()), following, (cost,), count)
+    *states, total = repeat(loop, [*map(variable, names), *held])
+    return _Flow(states, ZERO if cost is ZERO else total)
+
+
 def _repeated(names: Sequence[str], step: _Flow, count: int) -> _Flow:
     """By doubling, so that a linear system's matrix is squared a few times, and not multiplied `count` times."""
     is_linear = count > 1 and _is_linear(names, step.states)
     is_switched = count > MANY_SUBSTEPS and not is_linear and _as_matrix(names, step.states) is not None
+    if count > MANY_SUBSTEPS and not (is_linear or is_switched) and (looped := _as_loop(names, step, count)):
+        return looped
 
     def joined(first: _Flow, second: _Flow) -> _Flow:
         *states, cost = substitute([*second.states, second.cost], dict(zip(names, first.states, strict=True)))

@@ -7,6 +7,7 @@ from momentsdp.arithmetic.nodes import call, variable
 from momentsdp.frontend.algebra.affine import collected, linear_terms
 from momentsdp.frontend.algebra.lattice import with_snaps
 from momentsdp.frontend.model.statement import HELPER_MARK, Constraint, FiniteSets, Statement, Variable
+from momentsdp.frontend.passes.definedness import root_conditions
 from momentsdp.frontend.passes.integration import MANY_SUBSTEPS
 
 
@@ -45,7 +46,11 @@ def with_explicit_targets(statement: Statement) -> Statement:
 def as_minimum(statement: Statement, denominators: Mapping[str, int]) -> Statement:
     """Costs to minimise, no twins, and every formula snapped onto the lattice that the inputs' denominators give it."""
     costs = [-one.expr if statement.maximize else one.expr for one in (statement.stage_cost, statement.terminal_cost)]
-    constraints, at_the_end = without_twins(statement.constraints), without_twins(statement.terminal_constraints)
+    implied = root_conditions(statement)
+    constraints, at_the_end = (
+        without_twins([*statement.constraints, *implied]),
+        without_twins(statement.terminal_constraints),
+    )
     next_values = [state.next.expr for state in statement.states]
     if statement.substeps <= MANY_SUBSTEPS:  # each step was gathered, and across them that takes their number squared
         next_values = collected(next_values)

@@ -8,6 +8,7 @@ from momentsdp.frontend.passes.dwell import count_dwells
 from momentsdp.frontend.passes.horizon import accumulate, close_cycles
 from momentsdp.frontend.passes.integration import integrate
 from momentsdp.frontend.passes.memory import remember
+from momentsdp.frontend.passes.orderings import flag_values
 from momentsdp.frontend.passes.starts import choose_starts
 from momentsdp.frontend.passes.vectors import scalar_draft
 
@@ -43,7 +44,7 @@ def with_rates(draft: Draft) -> Draft:
 
 
 def _with_helpers(draft: Draft) -> Draft:
-    for lower in (remember, count_dwells, accumulate, close_cycles):
+    for lower in (remember, count_dwells, flag_values, accumulate, close_cycles):
         draft = lower(draft)
     return draft
 

@@ -5,11 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from momentsdp.arithmetic.nodes import Node
+from momentsdp.arithmetic.nodes import Node, call
 from momentsdp.frontend.language.elaboration import Loops
 from momentsdp.frontend.language.limits import BadExpression
-from momentsdp.frontend.language.printer import to_text
+from momentsdp.frontend.language.printer import spoken_name, to_text
 from momentsdp.frontend.language.syntax import LOOPS, Syntax
+from momentsdp.frontend.model.declarations import Declaration
 from momentsdp.frontend.model.scope import Scope
 from momentsdp.frontend.model.statement import Constraint
 from momentsdp.frontend.model.written import Written, blamed_on, leaves, require_relation
@@ -52,7 +53,22 @@ def _relations(tree: Syntax, loops: Loops, scope: Scope, place: str) -> Iterator
             for index, expr in np.ndenumerate(scope.workshop.array(scope.workshop.each(Node.__sub__, larger, smaller))):
                 element = f"[{', '.join(map(str, index))}]" if index else ""
                 shown = f"({text}){element}" if index else text
+                expr = _differing(expr, scope) if sign == "!=" else expr
                 yield place + element, f"{shown} for {counters}" if counters else shown, expr, sign == "=="
+
+
+def _differing(difference: Node, scope: Scope) -> Node:
+    """Between continuous quantities there would be no best plan, only ever nearer misses."""
+
+    def is_finite(one: Declaration) -> bool:
+        return bool(one.values or one.values_by_stage or "integer" in one.flags)
+
+    decisions = (one for one in scope.source.variables.values() if not (one.is_state and "initial" in one.formulas))
+    for name in () if all(map(is_finite, decisions)) else sorted(difference.names):
+        owner = scope.owners.get(scope.lags.get(name, (scope.starts.get(name, name),))[0])
+        if scope.kinds[name] != "data" and not (owner and is_finite(owner)):
+            raise BadExpression(f"!= is for finite quantities, but {spoken_name(name)} is continuous")
+    return -call("is_zero", difference)
 
 
 def _shown(value: object) -> str:

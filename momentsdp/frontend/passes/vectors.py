@@ -54,6 +54,7 @@ class _Reader:
         self.periodic: dict[str, str] = {}
         self.histories: dict[str, Sequence[Node]] = {}
         self.switchings: list[Switching] = []
+        self.orderings: dict[str, list[Variable]] = {}
         self._ranges: dict[tuple[Any, ...], Domain] = {}
 
     def draft(self) -> Draft:
@@ -89,6 +90,7 @@ class _Reader:
             histories=self.histories,
             lags=scope.lags,
             switchings=tuple(self.switchings),
+            orderings=self.orderings,
             totals=scope.totals,
             starts=scope.starts,
             periodic=self.periodic,
@@ -193,6 +195,8 @@ class _Reader:
                 self._add_state(declaration, one, initials[at], moves[at])
                 continue
             self.controls.append(one)
+            if "all_different" in declaration.flags:
+                self.orderings.setdefault(declaration.name, []).append(one)
             formulas = {word: formula for word, elements in dwells.items() if (formula := elements[at])}
             if formulas:
                 self.switchings.append(

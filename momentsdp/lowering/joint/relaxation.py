@@ -43,7 +43,7 @@ class JointRelaxation(Relaxation):
     @cached_property
     def _start(self) -> int:
         split = self.layout.problem.finite[: self.problem.state_count]
-        node, found = KeyIndex(self.layout.graph.layers[0].lower[split]).find(self.problem.initial[split, None])
+        node, found = KeyIndex(self.layout.graph.layers[0].lower[split]).find(self.layout.problem.initial[split, None])
         if not found[0]:
             raise NoPlan
         return int(node[0])

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from momentsdp.errors import TooLargeError
+from momentsdp.lowering.joint.assignment import AssignmentRelaxation
 from momentsdp.lowering.joint.graph import Graph, build_graph
 from momentsdp.lowering.joint.layout import Layout, Treatment
 from momentsdp.lowering.joint.loosening import combinations_left, loosen, loosenable, widened
 from momentsdp.lowering.joint.relaxation import JointRelaxation
 from momentsdp.lowering.joint.subdomains import TooManySubdomains
 from momentsdp.lowering.orders import lowest_order
+from momentsdp.problem.flags import flags_of
 from momentsdp.problem.problem import Box, Problem
 from momentsdp.resources import Clock, memory_budget
 
@@ -31,7 +33,10 @@ class Split:
         self, problem: Problem, box: Box, clock: Clock, from_anywhere: bool = False, textbook_scales: Box | None = None
     ) -> None:
         """The scales are those of `Treatment`."""
-        self.problem, self.box, self.clock = problem, box, clock
+        self.problem, self.box, self.clock, self._stated, self._flags = problem, box, clock, problem, flags_of(problem)
+        if self._flags and self._flags.choices.size and problem.origin is None:
+            self.problem, self.box = self._flags.left_out(problem, keep_columns=True), box.copy()
+            self.box.lower[self._flags.columns] = self.box.upper[self._flags.columns] = 0
         self.from_anywhere, self.textbook_scales = from_anywhere, textbook_scales
         self._loosened: dict[tuple[frozenset[str], int], tuple[Problem, Graph | None]] = {}
 
@@ -141,4 +146,6 @@ class Split:
         loosened = np.flatnonzero(self.problem.finite & ~relaxed.finite)
         idle = loosened[(loosened < relaxed.state_count) & with_idle_states]
         layout = Layout(relaxed, graph, order, Treatment(loosened, idle, self.textbook_scales))
+        if self._flags and self.problem is not self._stated:
+            return AssignmentRelaxation(self._stated, layout, self.clock, self.from_anywhere, self._flags)
         return JointRelaxation(self.problem, layout, self.clock, self.from_anywhere)

@@ -199,7 +199,8 @@ class StageBuilder:
     def from_points(self, stage: int, nodes: Nodes, choices: Floats) -> tuple[Subdomains, Nodes] | None:
         """The subdomains, and where each arrives; None if floats lose track of a move."""
         problem, count = self.problem, self.problem.state_count
-        step = bounded_moves(problem, stage, *nodes.as_points(), choices)
+        step, tried = bounded_moves(problem, stage, *nodes.as_points(), choices), len(nodes) * choices.shape[1]
+        self.clock.count(cell_edges=tried, move_entries=tried * problem.operations)
         if len(step.lost):
             return None
         floor, ceiling = self.box.lower[:count, stage + 1, None], self.box.upper[:count, stage + 1, None]

@@ -16,7 +16,7 @@ from momentsdp.arithmetic import exact
 from momentsdp.arithmetic.nodes import Node
 from momentsdp.arithmetic.program import Rules, program_of
 from momentsdp.arrays import Floats
-from momentsdp.frontend.algebra.affine import collected
+from momentsdp.frontend.algebra.affine import collected, summands
 from momentsdp.frontend.model.statement import Circle, Constraint, Dwell, FiniteSets, Interval, State, Variable
 from momentsdp.lowering.linear.builder import ABOVE, BELOW, Builder, Contradiction, Grid
 from momentsdp.lowering.linear.choices import MOST_ENTRIES, Listed
@@ -62,9 +62,23 @@ def is_candidate(problem: Problem) -> bool:
     degrees = degrees_between_kinks([one.expr for one in formulas], continuous)
     if degrees is None or (max(degrees) > 2 and len(problem.names) > MOST_WITH_NESTED_SQUARES):
         return False
-    return not any(
-        degree > 1 and isinstance(one, Constraint) and one.equality
+    of_states = zip(problem.states, degrees[len(problem.formulas) :], strict=True)
+    return not any(state.integrated and degree > 2 for state, degree in of_states) and not any(
+        degree > 1 and isinstance(one, Constraint) and one.equality and not _names_a_square(problem, one.expr)
         for one, degree in zip(formulas, degrees, strict=True)
+    )
+
+
+def _names_a_square(problem: Problem, equality: Node) -> bool:
+    """As a discretised running cost does: one free control equals a sum of squares, and nothing squares it in turn."""
+    terms = summands(equality)
+    plain = [problem.owners[problem.column_of[one.payload]] for one in terms if one.payload in problem.column_of]
+    curved = [one for one in terms if one.names and one.op != "input"]
+    return (
+        len(plain) == 1
+        and isinstance(domain := plain[0].domain, Interval)
+        and bool(np.isinf([domain.lower, domain.upper]).all())
+        and all(one.op == "power" and one.payload == 2 and plain[0].name not in one.names for one in curved)
     )
 
 

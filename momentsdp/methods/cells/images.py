@@ -13,7 +13,7 @@ from momentsdp.arithmetic.affine_forms import NOTHING, TINY, AffineForms, Form, 
 from momentsdp.arithmetic.floats import Values
 from momentsdp.arithmetic.intervals import INTERVALS
 from momentsdp.arithmetic.kernel import Kernel
-from momentsdp.arithmetic.nodes import ZERO, Node, add, variable
+from momentsdp.arithmetic.nodes import ZERO, Node, add, needed_nodes, variable
 from momentsdp.arithmetic.program import program_of
 from momentsdp.arithmetic.roundoff import EPSILON
 from momentsdp.arithmetic.tightening import Boxes
@@ -25,7 +25,6 @@ from momentsdp.methods.cells.axes import Axes
 from momentsdp.methods.cells.compiling import FAR, HUGE
 from momentsdp.methods.cells.layer import TooManyEdges
 from momentsdp.problem.members import possible_member
-from momentsdp.problem.transitions import needed_nodes
 from momentsdp.resources import Clock
 
 CHUNK = 4096

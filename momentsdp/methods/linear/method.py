@@ -1,24 +1,27 @@
 """For models that are linear, or convex quadratic, after exact rewriting."""
 
 import math
-from contextlib import closing
+from contextlib import closing, suppress
 
 from momentsdp.engine.method import WAIT, Declined, Method, Slices, Work
 from momentsdp.engine.tightening import variable_bounds
 from momentsdp.frontend.model.statement import Interval
 from momentsdp.lowering.choice import NO_SUCH_FORM
 from momentsdp.lowering.linear.builder import Contradiction
+from momentsdp.lowering.linear.choices import MOST_ENTRIES
 from momentsdp.lowering.linear.forms import NotLinear
 from momentsdp.lowering.linear.rewriting import is_candidate, rewrite
 from momentsdp.options import Options
 from momentsdp.problem.choices import can_list
-from momentsdp.problem.problem import Box, Problem
+from momentsdp.problem.problem import Box, Problem, largest_set
 from momentsdp.problem.variable_bounds import reach_of
 from momentsdp.proof.claims import Bound
 from momentsdp.proof.ledger import Ledger
 from momentsdp.work import SECONDS
 
 NOT_LINEAR = NO_SUCH_FORM["linear"]
+# From so many stages on, a linear program is first laid out in whole arrays.
+LONG = 200
 
 
 def _declines(problem: Problem, options: Options) -> str | None:
@@ -26,7 +29,15 @@ def _declines(problem: Problem, options: Options) -> str | None:
 
 
 def _work(problem: Problem, ledger: Ledger) -> Slices:
-    rewriting = SECONDS["rewritten_columns"] * problem.horizon * len(problem.names)
+    if problem.horizon >= LONG and not problem.finite.any():
+        yield Work()
+        from momentsdp.methods.linear.tiled import solve_tiled
+
+        with suppress(NotLinear):
+            solve_tiled(ledger)
+    # Nothing can pause the rewriting, whose tables grow with the finite values.
+    entries = len(problem.names) + can_list(problem) * min(sum(map(largest_set, problem.variables)), MOST_ENTRIES)
+    rewriting = SECONDS["rewritten_columns"] * problem.horizon * entries
     yield Work(rewriting * can_list(problem))
     try:
         try:

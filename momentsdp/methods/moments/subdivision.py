@@ -13,6 +13,7 @@ from momentsdp.problem.problem import Box, Problem
 # As shares of a range: a smaller spread is the solver's noise, and a narrower part is not split.
 NOTICEABLE_SPREAD = 1e-3
 NARROWEST = 1e-9
+NARROW_DESIGN = 1e-3
 # Without a spread, the part around the mean reaches this many times less far than the whole is wide.
 ZOOM = 16
 # A little more than pi, so that the two halves of a circle cover it.
@@ -32,6 +33,9 @@ class Subdivider:
         # The relaxation is already exact in a variable that only enters linearly.
         self.curved = np.array([name in curved for name in problem.names]) & ~problem.finite & ~problem.angle
         self.curved |= self.turning
+        self.designs = np.zeros(widths.shape, bool)
+        for name in curved.intersection(problem.stated.designs):
+            self.designs[problem.column_of[problem.stated.starts[name]], 0] = not problem.angle[problem.column_of[name]]
 
     def split(self, box: Box, moments: Moments | None) -> list[Box]:
         """Parts that cover the box; none if it cannot be split."""
@@ -41,6 +45,11 @@ class Subdivider:
         spread = spread * (spread > NOTICEABLE_SPREAD * size) * (size > NARROWEST)
         size = size * (size > NARROWEST)
         real = ~(finite | self.problem.angle[:, None])
+        # With a size or a duration nearly fixed, the rest is often nearly convex.
+        designs = size * self.designs * (size > NARROW_DESIGN)
+        if designs.any():
+            column = int(designs.max(axis=1).argmax())
+            return self._cut(box, column, 0, None, True)
         for scores in (spread * finite, spread * curved, size * curved, size * finite, size * real):
             if scores.any():
                 column, stage = np.unravel_index(scores.argmax(), scores.shape)

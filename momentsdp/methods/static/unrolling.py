@@ -14,6 +14,7 @@ from momentsdp.arithmetic.exact import rational, rounded, to_float
 from momentsdp.arithmetic.intervals import INTERVALS
 from momentsdp.arithmetic.nodes import ONE, ZERO, Node, call, number, variable, walk
 from momentsdp.arithmetic.numbers import Numbers
+from momentsdp.arithmetic.tightening import Boxes
 from momentsdp.arrays import Floats
 from momentsdp.frontend.algebra.affine import linear_terms, summands
 from momentsdp.frontend.algebra.degree import Unknowns, is_polynomial
@@ -193,8 +194,10 @@ def unroll(problem: Problem) -> Static:
 
 
 def without_defined(static: Static) -> Static:
-    """While an equality reads a x + (terms without x) = 0 for a constant a, put its value in the place of x."""
-    while found := min(_definitions(static), key=lambda one: len(one[1].limits(ZERO)), default=None):
+    """While an equality reads a x + (terms without x) = 0 for an a that is never 0, put its value in the place of x."""
+    while found := min(_definitions(static), key=lambda one: len(one[1].limits(ZERO)), default=None) or next(
+        _quotients(static), None
+    ):
         equality, unknown, value = found
         static = replace(
             static,
@@ -212,6 +215,19 @@ def _definitions(static: Static) -> Iterator[tuple[Node, Unknown, Node]]:
             is_alone = all(unknown.name not in atom.names for atom in others)
             if unknown.is_real and is_alone and abs(rounded(factor)[0]) > 0:
                 yield equality, unknown, nodes.add(*(-weight / factor * atom for atom, weight in others.items()))
+
+
+def _quotients(static: Static) -> Iterator[tuple[Node, Unknown, Node]]:
+    """These spoil a polynomial, so they are only for a cost that is none."""
+    if not static.equalities or is_polynomial(static.cost, Unknowns(static.cost.names)):
+        return
+    boxes = Boxes({}, dict(zip(static.names, zip(*static.box, strict=True), strict=True)))
+    for equality, unknown in product(static.equalities, static.unknowns):
+        (terms,) = linear_terms([equality], [unknown.name])
+        if unknown.is_real and terms.keys() == {ONE, variable(unknown.name)}:
+            low, high = boxes.range_of(factor := terms[variable(unknown.name)])
+            if low > 0 or high < 0:
+                yield equality, unknown, -terms[ONE] / factor
 
 
 def _label(name: str, stage: int) -> str:

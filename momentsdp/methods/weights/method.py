@@ -41,6 +41,7 @@ class _Tuning:
     widest_gap: float = 0.1  # of the cost's size; a wider one speaks of a poor plan, not of the model
     cells: tuple[float, float] = (0.6, 1.8)  # powers of ten, for each state of a beam
     worth_walking: float = 0.03  # a plan within this share of the gap above the incumbent is improved further
+    poor_plan: float = 0.5  # of its cost, above the relaxed one
     last_seconds: float = 0.5  # are kept for submitting
     tabu_turns: int = 3  # on what a beam gives
     repeats: int = 4  # restarts without a better relaxed solution that leave them behind
@@ -116,13 +117,20 @@ class _Relaxing:
         restarts = self._restarts()
         while self.root is None:
             next(restarts)
-            yield Work()
+            yield Work(standing=self._promise())
         parts = [
-            ("rounding", (Work() for _ in self._on_root())),
+            ("rounding", (Work(standing=self._promise()) for _ in self._on_root())),
             ("restarts", (Work(standing=self._standing()) for _ in restarts)),
             ("neighbourhoods", self._around_incumbent()),
         ]
-        yield Fork(parts + ([("flips", (Work() for _ in self._flips(self.search)))] if self.search else []))
+        parts += [("flips", (Work() for _ in self._flips(self.search)))] if self.search else []
+        yield Fork(parts, Work(standing=self._promise()))
+
+    def _promise(self) -> Standing:
+        """It leads while the plan is far above the relaxed cost, or is its own and still somewhat above."""
+        ledger = self.ledger
+        share = TUNING.worth_walking if ledger.tallies["weights"].plans else TUNING.poor_plan
+        return "usual" if ledger.cost - self._root_cost < share * abs(ledger.cost) else "leading"
 
     def _standing(self) -> Standing:
         """Of the restarts. A free duration or size bends the dynamics, which makes for several relaxed minima."""

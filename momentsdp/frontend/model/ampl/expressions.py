@@ -119,6 +119,8 @@ class Expressions:
         if code in OPERATORS:
             form, binding, needs = OPERATORS[code]
             return Text(form.format(*map(self.operand, values, needs)).replace("+ -", "- "), binding, depth)
+        if len(values) == 1 and code < SUM_LIST:
+            return Text(self.operand(values[0], ATOM), ATOM, depth)
         if len(values) > MOST_TERMS:
             parts = [self.applied(code, values[at : at + MOST_TERMS]) for at in range(0, len(values), MOST_TERMS)]
             return self.applied(code, parts)

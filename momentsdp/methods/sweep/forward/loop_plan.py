@@ -43,10 +43,12 @@ class LoopPlan:
 
 
 def plan_of(problem: Problem, formulas: Sequence[Tabulated], is_last: bool, ends: int) -> LoopPlan | None:
-    """None if the stage has a set that only NumPy can search."""
+    """None if the stage has a loop of its own, or a set that only NumPy can search."""
     layout, count = stage_of(problem), problem.state_count
     sets = tuple((column, largest_set(problem.states[column])) for column in layout.on_sets)
-    if any(problem.angle[column] or size > TUNING.most_fused_members for column, size in sets):
+    if layout.bounded.program.loops or any(
+        problem.angle[column] or size > TUNING.most_fused_members for column, size in sets
+    ):
         return None
     return LoopPlan(
         tuple(problem.names),

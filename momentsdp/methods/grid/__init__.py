@@ -1,0 +1,1 @@
+"""Backward recursion on a grid of few states."""

@@ -1,0 +1,1 @@
+"""Label setting, for orderings and for paths with resources."""
