@@ -5,8 +5,19 @@ from pathlib import Path
 
 import click
 
-from benchmarks import ablation, baseline, certificates, exports, search_speed, solvers, solving, sparse_suite, suites
-from benchmarks.collection import CONTROL, SPARSE, entries
+from benchmarks import (
+    ablation,
+    baseline,
+    certificates,
+    exports,
+    kinds,
+    search_speed,
+    solvers,
+    solving,
+    sparse_suite,
+    suites,
+)
+from benchmarks.collection import CONTROL, HARD, SPARSE, entries
 from benchmarks.harness import ROOT, Harness, run_python
 from benchmarks.report import write_report
 from benchmarks.targets import targets, wrong_answers
@@ -29,6 +40,10 @@ SUITES = (
     "relaxations",
     "solvers",
     "certificates",
+    "hard-plans",
+    "hard-proofs",
+    "open",
+    "specialists",
 )
 FILE, FOLDER = (
     click.Path(exists=True, dir_okay=is_folder, file_okay=not is_folder, resolve_path=True, path_type=Path)
@@ -106,7 +121,7 @@ def main(
     The exit status is 1 if any answer in the report is wrong. A missed speed target is only reported.
     """
     scope = suites.QUICK if quick else suites.Scope()
-    for name in set(only) - {*entries(*CONTROL, *SPARSE), *suites.KNOWN, *ablation.FILES}:
+    for name in set(only) - {*entries(*CONTROL, *SPARSE, *HARD), *suites.KNOWN, *ablation.FILES}:
         raise click.BadParameter(f"no suite has a model {name!r}", param_hint="--only")
     compared = [_with_whole_path(one.strip()) for one in (named or "").split(",") if one.strip()]
     for name in compared if "solvers" in chosen else ():
@@ -147,6 +162,10 @@ def main(
                 time_limit,
             ),
             "certificates": lambda: certificates.run(harness, Path(folder), time_limit, ["four-reservoirs"] * quick),
+            "hard-plans": lambda: solving.run(harness, "hard-plans", seconds, ["tour-flags-20"] * quick),
+            "hard-proofs": lambda: quick or solving.run(harness, "hard-proofs", seconds),
+            "open": lambda: quick or kinds.run_open(harness),
+            "specialists": lambda: quick or kinds.run_specialists(harness),
             "start-up": lambda: suites.start_up(harness, scope),
         }
         for suite in () if only_report else chosen or (() if models else SUITES):
@@ -157,7 +176,11 @@ def main(
         if quick
         else list(
             chain(
-                *groups, search_speed.targets(harness, scope), baseline.targets(harness), certificates.targets(harness)
+                *groups,
+                search_speed.targets(harness, scope),
+                baseline.targets(harness),
+                certificates.targets(harness),
+                kinds.targets(harness),
             )
         )
     )

@@ -12,6 +12,7 @@ from benchmarks.harness import ROOT, Record
 
 MODELS = ROOT / "benchmarks" / "models"
 CONTROL, SPARSE = ("control", "published"), ("sparse", "sparse-added")
+HARD = ("hard", "hard-added")
 NEAR, PROOF_GAP = 0.005, 1e-4
 # The best known plans meet their constraints to 1e-6, so a true bound may pass one by about as much.
 BOUND_TOLERANCE = 1e-6

@@ -19,7 +19,7 @@ WORKER, COMMAND = ["-m", "benchmarks.worker"], ["-m", "momentsdp"]
 KEPT_KEYS = (
     *("status", "objective", "bound", "gap", "proof", "seconds", "sizes", "largest_block", "entries", "bytes"),
     *("message", "history", "violations", "formulation", "moves", "cost", "used"),
-    *("value", "certified", "dimacs", "iterations", "kind", "order", "tighten", "m"),
+    *("value", "certified", "dimacs", "iterations", "kind", "order", "tighten", "m", "ratio", "excess"),
 )
 
 

@@ -146,6 +146,7 @@ def _peer_tables(records: list[Record], race: Race) -> str:
 def compact_tables(records: list[Record]) -> Iterator[str]:
     sections = {
         "Control and planning problems": _own_table(records, "plans", "proofs"),
+        "Long, stiff, free-time and ordering problems": _own_table(records, "hard-plans", "hard-proofs"),
         "Sparse problems": _own_table(records, "sparse", "sparse"),
         **{f"Beside the peers: {race.title} problems": _peer_tables(records, race) for race in RACES},
     }

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from benchmarks.collection import (
     CONTROL,
+    HARD,
     NEAR,
     PROOF_GAP,
     SPARSE,
@@ -28,7 +29,7 @@ class Setting(NamedTuple):
     groups: tuple[str, ...]
     seconds: float
     gap: float
-    most_gigabytes: int
+    most_gigabytes: float
 
 
 class Race(NamedTuple):
@@ -46,6 +47,8 @@ SETTINGS = {
     "plans": Setting(CONTROL, PLAN_SECONDS, 1e-6, 2),
     "proofs": Setting(CONTROL, PROOF_SECONDS, PROOF_GAP, 4),
     "sparse": Setting(SPARSE, PROOF_SECONDS, PROOF_GAP, 4),
+    "hard-plans": Setting(HARD, PLAN_SECONDS, 1e-6, 1.5),
+    "hard-proofs": Setting(HARD, PROOF_SECONDS, PROOF_GAP, 4),
 }
 # The local solvers prove nothing on a model that is not convex, so they race only for a plan.
 PEERS = {
@@ -55,7 +58,9 @@ PEERS = {
     "bonmin": ("Bonmin", PLAN_SECONDS),
     "ipopt": ("Ipopt + rounding", PLAN_SECONDS),
 }
-PROVED_SHARE, CLOSE_SHARE, CLOSE = 21 / 25, 24 / 25, 0.02
+CLOSE = 0.02
+# By suite: the shares of its models to be proved, and to be within `CLOSE`.
+SHARES = {"proofs": (28 / 32, 30 / 32), "hard-proofs": (6 / 13, 8 / 13)}
 SPARSE_GAPS = {"torus-100": 0.02, "dense-cut-60": 0.03, "rooms-12": 0.05}
 # Time for a peer's process to start, build its formulation and have its plan checked.
 PEER_OVERHEAD = 60
@@ -123,12 +128,12 @@ def _suite_targets(suite: str, records: list[Record]) -> Iterator[Target]:
     group, setting = records[0]["group"], SETTINGS[suite]
     name = f"{suite}, {group}, {max(record['time_limit'] for record in records):g} s"
     proved = [seconds_to_proof(record) < math.inf for record in records]
-    if suite != "proofs":
+    if suite not in SHARES:
         yield _share(f"{name}: a plan within {NEAR:.1%}", records, [seconds_to_near(one) < math.inf for one in records])
-    if suite == "proofs":
-        yield _share(f"{name}: proved", records, proved, PROVED_SHARE, f": {methods(records)}")
+    if suite in SHARES:
+        yield _share(f"{name}: proved", records, proved, SHARES[suite][0], f": {methods(records)}")
         yield _share(
-            f"{name}: a gap within {CLOSE:.0%}", records, [gap_left(one) <= CLOSE for one in records], CLOSE_SHARE
+            f"{name}: a gap within {CLOSE:.0%}", records, [gap_left(one) <= CLOSE for one in records], SHARES[suite][1]
         )
     if suite == "sparse":
         gaps = SPARSE_GAPS | {case: entry.gap for case, entry in entries(group).items() if entry.gap}

@@ -50,6 +50,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(1, delay=0.1)),
     ],
     "buckets": [
+        (lambda now: now.has_long_stages, Turn(3)),
         (lambda now: now.has_plan and not now.before(3), Turn(1, delay=0.06)),
         (otherwise, Turn(2, delay=0.06)),
     ],
@@ -60,6 +61,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(1, first=0.1)),
     ],
     "cells": [
+        (lambda now: now.has_long_stages, Turn(1, delay=2)),
         (lambda now: now.is_long and not now.has_plan, Turn(1, delay=1)),
         (lambda now: now.hierarchy_goes_first, Turn(0.1, delay=0.3, first=0.4)),
         (lambda now: now.cells_are_outdone, Turn(1, delay=0.3)),
@@ -68,6 +70,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(5, delay=0.3, first=0.4)),
     ],
     "weights": [
+        (lambda now: now.has_long_stages, Turn(1, delay=2)),
         (lambda now: now.is_easy and now.is_leading and now.before(12), Turn(25)),
         # A wide gap by now may be a poor plan, as where only the end has a cost.
         (lambda now: now.is_easy and not (now.before(0.6) or now.gap_is_below(0.5)), Turn(2)),
@@ -86,6 +89,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
     "weights.neighbourhoods": [(otherwise, Turn(0.3))],
     "weights.flips": [(otherwise, Turn(4))],
     "flips": [
+        (lambda now: now.has_long_stages, Turn(1, delay=2)),
         (lambda now: now.hierarchy_goes_first, Turn(0.05, delay=0.05, first=0.3)),
         # The sweeps find these plans.
         (lambda now: now.has_few_choices, Turn(0.4, delay=0.05, first=0.3)),
@@ -99,6 +103,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(1, delay=0.1)),
     ],
     "moments": [
+        (lambda now: now.has_long_stages, Turn(1, delay=2)),
         (lambda now: now.can_list and not now.has_plan, Turn(1, delay=0.12)),
         (lambda now: now.hierarchy_goes_first, Turn(4, delay=0.05)),
         (lambda now: now.can_list, Turn(1, delay=0.05)),

@@ -5,6 +5,7 @@ from weakref import proxy
 
 from momentsdp.engine.method import Work
 from momentsdp.frontend.algebra import degree
+from momentsdp.frontend.passes.integration import MOST_UNROLLED
 from momentsdp.lowering.orders import is_polynomial, lowest_order
 from momentsdp.problem.choices import FEW_CHOICES, can_list
 from momentsdp.problem.flags import flags_of
@@ -103,6 +104,11 @@ class Situation:
     @property
     def is_long(self) -> bool:
         return self.problem.horizon >= LONG
+
+    @property
+    def has_long_stages(self) -> bool:
+        """With so many substeps, only what runs them as machine code is quick."""
+        return self.can_list and self.problem.stated.step is not None and self.problem.operations > MOST_UNROLLED
 
     @property
     def has_flags(self) -> bool:

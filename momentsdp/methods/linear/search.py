@@ -39,6 +39,8 @@ class Tuning:
     reaches: tuple[float, ...] = (1e2, 1e4)
     # With squares and so few integers, or a plan in hand, HiGHS's searches of subproblems cost more than they give.
     few_integers: int = 40
+    # An integer with more values than this is an amount, and not a switch.
+    amount: int = 20
     # Between two searches of a model with cases, so many linear programs may be solved for their tangents.
     # HiGHS's thread is idle meanwhile, so other methods are let in only after so many seconds.
     separations: int = 5
@@ -67,6 +69,7 @@ class LinearSearch:
         self._cutoff, self._followed = math.inf, math.inf
         self._program: Program | None = None
         self._relaxed: Floats | None = None
+        self._latest: Floats | None = None
         self.is_leading, self._restart_after = True, TUNING.first_restart
 
     @property
@@ -110,6 +113,7 @@ class LinearSearch:
         yield from self._separate()
         if self._relaxed is not None:
             self._sum_up(self._relaxed)
+        yield from self._with_amounts_relaxed()
         gap = TUNING.first_gap if self.program.squares.size else 0.0
         while not ledger.is_closed and ledger.clock.seconds_left > 0:
             yield Work()
@@ -133,6 +137,22 @@ class LinearSearch:
             else:
                 break
         return False
+
+    def _with_amounts_relaxed(self) -> Generator[Work, None, None]:
+        """Whole amounts hide a model's flows from HiGHS's cuts, though rounding them costs little."""
+        program, ledger = self.program, self.ledger
+        view, is_reliable = conditioned(self._view(program))
+        linear = view.linear
+        is_amount = linear.integer & (linear.upper - linear.lower > TUNING.amount)
+        if program.squares.size or ledger.is_closed or not TUNING.few_integers < is_amount.sum() < linear.integer.sum():
+            return
+        relaxed = replace(view, linear=replace(linear, integer=linear.integer & ~is_amount))
+        yield from self._search(program, relaxed, is_reliable)
+        if (point := self._latest) is not None:
+            is_held = self.program.integer.copy()
+            is_held[view.columns[is_amount]] = False
+            lower, upper = (np.where(is_held, np.rint(point), end) for end in (self.program.lower, self.program.upper))
+            self._complete(self.program, self.program.within(lower, upper))
 
     def _view(self, program: Program) -> Scaled:
         outer = program.with_rows(self.tangents.forms(program))
@@ -222,6 +242,7 @@ class LinearSearch:
 
     def _take_plans(self, program: Program, points: list[Floats]) -> None:
         """From the last, which is the best, back to the first that can be polished."""
+        self._latest = points[-1]
         for point in reversed(points):
             polished = self.planner.polish(program, point)
             self._add_tangents(point, spread=polished is None and point is points[-1])
