@@ -50,7 +50,8 @@ def targets(harness: Harness) -> Iterator[Target]:
         yield Target("Reported kinds that get their answer", f"{len(OPEN)}", measured, not missed)
     for name in (*RACED, "controller"):
         if (one := harness.find("specialists", name, "pair")) and "ratio" in one:
-            measured = f"{one['ratio']:.2g} times, at {one['seconds']['total']:.2g} s and {one['excess']:+.2%}; {one['message']}"
+            measured = f"{one['ratio']:.2g} times, at {one['seconds']['total']:.2g} s and {one['excess']:+.2%}; "
+            measured += one["message"]
             is_quick = one["ratio"] <= MOST_SLOWER and one["excess"] <= NEAR
             yield Target(f"`{name}`, against a program for it", f"at most {MOST_SLOWER} times", measured, is_quick)
         short, long = (harness.find("specialists", name, f"{stages} stages") for stages in (876, 8760))

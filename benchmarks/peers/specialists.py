@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -110,16 +111,13 @@ def lateness(length: Any, weight: Any, due: Any) -> float:
 
 
 def _on_tables(peer: Callable[..., float]) -> Callable[[Path], Callable[[], float]]:
-    return lambda path: lambda tables=tomllib.loads(path.read_text())["tables"]: peer(**tables)
+    return lambda path: partial(peer, **tomllib.loads(path.read_text())["tables"])
 
 
 # By model: the tool, and from the file a function that has its data already.
 SPECIALISTS: dict[str, tuple[str, Callable[[Path], Callable[[], float]]]] = {
-    "battery-year-linear": ("HiGHS", lambda path: lambda data=forecast(path): battery(**data)),
-    "heat-pump-year": (
-        "NumPy",
-        lambda path: lambda data=forecast(path): heat_pump(**data, hours=1, dwell=2, points=801),
-    ),
+    "battery-year-linear": ("HiGHS", lambda path: partial(battery, **forecast(path))),
+    "heat-pump-year": ("NumPy", lambda path: partial(heat_pump, **forecast(path), hours=1, dwell=2, points=801)),
     "tour-flags-20": ("didppy", _on_tables(tour)),
     "tour-windows-25": ("didppy", _on_tables(tour)),
     "lateness-25": ("didppy", _on_tables(lateness)),

@@ -73,7 +73,7 @@ class Beam:
             return self._rank(stage + 1, Layer(first + found.origin, found.choice, found.states, so_far, so_far))
 
         tried = len(layer.cost) * options.shape[1]
-        self._clock.count(beam_stages=1, beam_moves=tried, move_entries=tried * self.problem.operations)
+        self._clock.count(beam_stages=1, beam_moves=tried, move_entries=tried * self.problem.plain_operations)
         return self.enter(stage + 1, team.map(chunk, range(0, len(layer.cost), size)))
 
 

@@ -150,5 +150,5 @@ def values_on(problem: Problem, grid: Grid, choices: Choices, clock: Clock) -> F
         least = total.min(axis=0).ravel()
         values[stage] = np.where(least < SUSPECT, least, UNSAFE)
         clock.count(grid_stages=1, grid_corners=cost.size * len(corners))
-        clock.count(move_entries=cost.size * problem.operations / (4 * repeats))
+        clock.count(move_entries=cost.size * problem.plain_operations / (4 * repeats))
     return values

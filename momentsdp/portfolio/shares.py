@@ -45,6 +45,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
     ],
     # On a long horizon nothing else has so little to do at each stage.
     "grid": [
+        (lambda now: now.has_long_stages, Turn(0.5, delay=2)),
         (lambda now: now.is_long and not now.has_plan, Turn(20, delay=-0.1)),
         (lambda now: now.has_plan and not now.before(3), Turn(0.5, delay=0.1)),
         (otherwise, Turn(1, delay=0.1)),
@@ -61,7 +62,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(1, first=0.1)),
     ],
     "cells": [
-        (lambda now: now.has_long_stages, Turn(1, delay=2)),
+        (lambda now: now.has_long_stages, Turn(1, delay=5)),
         (lambda now: now.is_long and not now.has_plan, Turn(1, delay=1)),
         (lambda now: now.hierarchy_goes_first, Turn(0.1, delay=0.3, first=0.4)),
         (lambda now: now.cells_are_outdone, Turn(1, delay=0.3)),
@@ -70,7 +71,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(5, delay=0.3, first=0.4)),
     ],
     "weights": [
-        (lambda now: now.has_long_stages, Turn(1, delay=2)),
+        (lambda now: now.has_long_stages, Turn(0.1, delay=20)),
         (lambda now: now.is_easy and now.is_leading and now.before(12), Turn(25)),
         # A wide gap by now may be a poor plan, as where only the end has a cost.
         (lambda now: now.is_easy and not (now.before(0.6) or now.gap_is_below(0.5)), Turn(2)),
@@ -89,7 +90,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
     "weights.neighbourhoods": [(otherwise, Turn(0.3))],
     "weights.flips": [(otherwise, Turn(4))],
     "flips": [
-        (lambda now: now.has_long_stages, Turn(1, delay=2)),
+        (lambda now: now.has_long_stages, Turn(1, delay=5)),
         (lambda now: now.hierarchy_goes_first, Turn(0.05, delay=0.05, first=0.3)),
         # The sweeps find these plans.
         (lambda now: now.has_few_choices, Turn(0.4, delay=0.05, first=0.3)),
@@ -103,7 +104,7 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
         (otherwise, Turn(1, delay=0.1)),
     ],
     "moments": [
-        (lambda now: now.has_long_stages, Turn(1, delay=2)),
+        (lambda now: now.has_long_stages, Turn(1, delay=5)),
         (lambda now: now.can_list and not now.has_plan, Turn(1, delay=0.12)),
         (lambda now: now.hierarchy_goes_first, Turn(4, delay=0.05)),
         (lambda now: now.can_list, Turn(1, delay=0.05)),

@@ -243,6 +243,12 @@ class Problem:
         return len(program_of(tuple(one.expr for one in (*self.formulas, *(state.next for state in self.states)))))
 
     @cached_property
+    def plain_operations(self) -> float:
+        """What that is worth on many points in plain floats, where a loop never leaves the registers."""
+        has_loop = program_of(tuple(state.next.expr for state in self.states)).loops
+        return self.operations / 10 if has_loop else self.operations
+
+    @cached_property
     def most_choices(self) -> int:
         """The number of combinations of finite controls at a stage, at most."""
         return math.prod(largest_set(control) for control in self.controls)

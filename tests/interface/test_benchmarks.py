@@ -68,7 +68,7 @@ def test_a_later_record_replaces_an_earlier_one(tmp_path):
     rebuilt = Harness(1, journal)
     rebuilt.read(journal)
     proved = next(targets(rebuilt))
-    assert (proved.target, proved.measured, proved.met) == ("21 of 25", "1 of 1: 0 ours (none), 1 `milp`", False)
+    assert (proved.target, proved.measured, proved.met) == ("22 of 25", "1 of 1: 0 ours (none), 1 `milp`", False)
 
 
 def scip_held_to(name, plan=None):

@@ -74,7 +74,7 @@ def _work(problem: Problem, ledger: Ledger) -> Slices:
             return
         stages = 1 if is_stationary(problem) else problem.horizon
         seconds = problem.horizon * (SECONDS["beam_stages"] + SECONDS["grid_corners"] * moves * 2**axes)
-        yield Work(seconds + SECONDS["move_entries"] * moves * stages * problem.operations / 4)
+        yield Work(seconds + SECONDS["move_entries"] * moves * stages * problem.plain_operations / 4)
         cost, size = ledger.cost, grid.size
         with clock.phase("search"):
             _follow(ledger, grid, values_on(problem, grid, choices, clock), choices)
