@@ -95,7 +95,7 @@ def _solve(path: Path, seconds: float, without: str) -> Record:
 
     import momentsdp as ms
     from momentsdp.engine import scheduler
-    from momentsdp.frontend.model.model import source_of
+    from momentsdp.frontend.python_model import source_of
     from momentsdp.portfolio.methods import all_methods
 
     used: dict[str, None] = {}

@@ -38,7 +38,10 @@ def run(harness: Harness, scope: Scope, other: Path) -> None:
 
 
 def targets(harness: Harness) -> Iterator[Target]:
-    ratios = sorted(((one["ratio"], one["case"]) for one in harness.records if "ratio" in one), reverse=True)
+    ratios = sorted(
+        ((one["ratio"], one["case"]) for one in harness.records if one["suite"] == "baseline" and "ratio" in one),
+        reverse=True,
+    )
     for ratio, case in (pair for pair in ratios if pair[1].startswith("lowering")):
         yield Target(f"{case.capitalize()}, against the baseline", "reported", f"{1 / ratio:.1f} times as fast", True)
     if ratios := [pair for pair in ratios if not pair[1].startswith("lowering")]:

@@ -17,8 +17,8 @@ from benchmarks.peers.common import NotApplicable, answer
 from momentsdp.backends.base import Limits
 from momentsdp.backends.registry import solve_program
 from momentsdp.formats.files import format_of, read_program
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from momentsdp.methods.sweep.sweep import compile_sweep
 from momentsdp.methods.sweep.sweep import sweep as forward_sweep
 from momentsdp.problem.choices import finite_choices

@@ -27,11 +27,11 @@ if TYPE_CHECKING:
     from momentsdp.api.sdp_file import solve_file
     from momentsdp.api.solve import solve
     from momentsdp.formats.files import convert
+    from momentsdp.frontend.builders import inventory, knight
     from momentsdp.frontend.loading import load
-    from momentsdp.frontend.model.builders import inventory, knight
-    from momentsdp.frontend.model.model import Model
-    from momentsdp.frontend.model.static import static
-    from momentsdp.frontend.model.words import clip, interp, peak, previous, start, total, where
+    from momentsdp.frontend.model.words import clip, interp, interp2, peak, previous, start, total, where
+    from momentsdp.frontend.python_model import Model
+    from momentsdp.frontend.static import static
 
 __all__ = [
     "SDP",
@@ -54,6 +54,7 @@ __all__ = [
     "clip",
     "convert",
     "interp",
+    "interp2",
     "inventory",
     "knight",
     "load",
@@ -81,13 +82,13 @@ _HOMES = {
     "api.recover": ("recover",),
     "api.results": ("Result",),
     "api.sdp_file": ("solve_file",),
-    "frontend.model.static": ("static",),
+    "frontend.static": ("static",),
     "api.sdp": ("SDP", "relax"),
     "api.solve": ("solve",),
     "formats.files": ("convert",),
-    "frontend.model.builders": ("inventory", "knight"),
-    "frontend.model.model": ("Model",),
-    "frontend.model.words": ("clip", "interp", "peak", "previous", "start", "total", "where"),
+    "frontend.builders": ("inventory", "knight"),
+    "frontend.python_model": ("Model",),
+    "frontend.model.words": ("clip", "interp", "interp2", "peak", "previous", "start", "total", "where"),
 }
 # The rest of the language's functions stay out of `__all__`, where they would hide Python's and SymPy's own.
 _COMMON_WORDS = "sin cos tan asin acos atan tanh exp log sqrt abs sign floor ceil sum prod min max"

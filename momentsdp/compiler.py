@@ -1,4 +1,4 @@
-"""The SDP compiler: the front end makes a statement, the lowering a relaxation, and a format a file.
+"""The SDP compiler: the lowering makes a relaxation of the front end's statement, and a format a file.
 
 No method of the solver takes part. What the methods can add comes in through `tighten`.
 """
@@ -6,9 +6,7 @@ No method of the solver takes part. What the methods can add comes in through `t
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
-from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.statement import Statement
-from momentsdp.frontend.passes.pipeline import statement_of
 from momentsdp.lowering.choice import lower
 from momentsdp.options import Options
 from momentsdp.problem.problem import Box, Problem
@@ -50,14 +48,13 @@ class Tightened(NamedTuple):
 class Compilation:
     def __init__(
         self,
-        source: Source,
+        statement: Statement,
         options: Options,
         clock: Clock,
-        substeps: int | None = None,
         tighten: Callable[[Statement], Iterable[Tightened]] = lambda statement: [Tightened(Problem(statement))],
     ) -> None:
         """`tighten` gives ever wider ranges. The first under which the SDP is more than its own answer are taken."""
-        for known in tighten(statement_of(source, substeps)):
+        for known in tighten(statement):
             self.tightened, cost = known, known.plan.cost if known.plan else None
             self.relaxation = lower(known.problem, options, clock, known.box, known.is_textbook, cost)
             if self.relaxation.leaves_choices:

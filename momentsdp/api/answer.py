@@ -3,7 +3,7 @@
 import math
 
 from momentsdp.api.integration import NEEDS_FEEDBACK, Integration
-from momentsdp.api.naming import named_plan
+from momentsdp.api.naming import named_plan, with_labels
 from momentsdp.api.results import MethodUsed, RelaxationUsed, Result
 from momentsdp.portfolio.feedback import Feedback
 from momentsdp.problem.replay import Trajectory
@@ -34,7 +34,7 @@ def result_of(ledger: Ledger, integration: Integration, confirmed: bool = True) 
     if ledger.options.all_plans:
         tied = _tied_plans(ledger, plan) if plan else []
         plan = tied[0] if tied else None
-        plans = [named_plan(problem, one) for one in tied]
+        plans = [with_labels(problem.stated, named_plan(problem, one)) for one in tied]
         exact = ledger.ties is not None or status == Status.INFEASIBLE
         count = ledger.ties.count if ledger.ties else len(tied)
     tube, tallies = ledger.region("cells"), list(ledger.tallies.items())
@@ -43,18 +43,20 @@ def result_of(ledger: Ledger, integration: Integration, confirmed: bool = True) 
         objective=problem.in_model_sense(plan.cost) if plan else None,
         bound=None if ledger.is_unbounded else problem.in_model_sense(ledger.bound),
         gap=gap_of(ledger) if plan else None,
-        plan=named_plan(problem, plan) if plan else None,
+        plan=with_labels(problem.stated, named_plan(problem, plan)) if plan else None,
         relaxation=used,
         proof=REPORTED_PROOFS.get(ledger.proof, ledger.proof),
         seconds=ledger.clock.seconds(),
         message=" ".join(ledger.notes + [NEEDS_FEEDBACK] * bool(plan and plan.needs_feedback)),
         violation=plan.violation if plan else None,
         substeps=integration.substeps,
+        integrator=integration.integrator,
         integration_error=None,
         methods=[MethodUsed(name, one.seconds, one.plans, one.bounds) for name, one in tallies if one.seconds],
         plans=plans,
         plan_count=count,
         plan_count_exact=exact,
+        _trajectory=plan,
         _problem=problem,
         _moments=moments,
         _feedback=Feedback(problem, plan),

@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from momentsdp.api.scenarios import is_label, job_columns, read_scenarios
 from momentsdp.api.solve import solve
 from momentsdp.backends.native import POLL_SECONDS, ignored_warnings
 from momentsdp.backends.registry import find_solver
@@ -20,14 +21,13 @@ from momentsdp.errors import InputWarning, ModelError, MomentSDPError, OptionErr
 from momentsdp.frontend.inputs import files_read
 from momentsdp.frontend.loading import from_document, load
 from momentsdp.frontend.model.document import to_document
-from momentsdp.frontend.model.model import Model, source_of
 from momentsdp.frontend.passes.pipeline import means_the_equation
+from momentsdp.frontend.python_model import Model, source_of
 from momentsdp.options import Options, require_number
 from momentsdp.textio.atomic import PathLike
-from momentsdp.textio.headings import header_key
 from momentsdp.textio.journal import Journal
 from momentsdp.textio.outputs import require_apart
-from momentsdp.textio.spreadsheet import read_sheet
+from momentsdp.textio.table_file import require_table_name, write_table
 
 Record = dict[str, Any]
 Rows = Iterable[Mapping[str, Any]] | PathLike
@@ -52,7 +52,9 @@ def batch(
     rows: Rows | None = None,
     *,
     values: Mapping[str, Any] | None = None,
+    horizon: int | None = None,
     output: PathLike | None = None,
+    table: PathLike | None = None,
     executor: Executor | None = None,
     workers: int | None = None,
     on_result: Callable[[Record], Any] | None = None,
@@ -65,8 +67,10 @@ def batch(
 
     Args:
         models: One or more models, files or names of examples.
-        rows: A CSV file, or dictionaries, from parameters and states to their values.
+        rows: A sheet, or dictionaries, from parameters and states to their values. Other text goes to `labels`.
         values: New values for every job, as for `Model.with_values`. A row's own come after them.
+        horizon: Cut every job to this many stages, as `Model.with_horizon` does.
+        table: A .csv or .xlsx file that gets a row for each job.
         output: A JSON Lines file that records are appended to as they finish. Jobs that it answers are skipped.
         executor: Any `concurrent.futures.Executor`, in place of local processes.
         workers: The number of local processes; by default one per core.
@@ -91,8 +95,14 @@ def batch(
     rows = rows if rows is None or isinstance(rows, str | os.PathLike) else list(rows)
     if not isinstance(values, Mapping | None):
         raise OptionError(f"values: expected a dictionary from names to values, not {quote(values)}")
-    require_apart([output], [] if isinstance(rows, list) else [rows])
-    jobs = [job for model in models for job in _jobs(model, rows, values or {}, _deciding(settings), output)]
+    if table is not None:
+        require_table_name(table)
+    require_apart([output, table], [] if isinstance(rows, list) else [rows])
+    jobs = [
+        job
+        for model in models
+        for job in _jobs(model, rows, values or {}, horizon, _deciding(settings), [output, table])
+    ]
     with ExitStack() as stack:
         journal = None if output is None else stack.enter_context(Journal(Path(output), key="job"))
         stored = journal.records if journal else {}
@@ -109,7 +119,10 @@ def batch(
                 journal.append(record)
             if on_result:
                 on_result(record)
-    return [records[job.heading["job"]] for job in jobs]
+    results = [records[job.heading["job"]] for job in jobs]
+    if table is not None:
+        write_table(table, job_columns(results))
+    return results
 
 
 def _deciding(settings: dict[str, Any]) -> dict[str, Any]:
@@ -122,14 +135,24 @@ def _deciding(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _jobs(
-    given: Model | PathLike, rows: Any, common: Mapping[str, Any], settings: dict[str, Any], output: PathLike | None
+    given: Model | PathLike,
+    rows: Any,
+    common: Mapping[str, Any],
+    horizon: int | None,
+    settings: dict[str, Any],
+    outputs: list[Any],
 ) -> Iterator[Job]:
     label, defaults = given.name if isinstance(given, Model) else str(given), asdict(Options())
     options = _as_json({name: value for name, value in settings.items() if value != defaults[name]})
     shared = {name: _with_numbers(value) for name, value in _as_json(common).items()}
 
-    def job(row: int | None, values: Mapping[str, Any], model: Model | None, fault: str = "") -> Job:
-        heading: Record = {"model": label, "row": row, "values": _as_json(values)}
+    def job(
+        row: int | None, values: Mapping[str, Any], model: Model | None, fault: str = "", labels: Any = None
+    ) -> Job:
+        heading: Record = {"model": label, "row": row, "values": _as_json(values)} | (
+            {"labels": labels} if labels else {}
+        )
+        model = model.with_horizon(horizon) if model and horizon is not None else model
         hashed = None if model is None else to_document(source_of(model))
         if hashed and model and means_the_equation(source_of(model)):
             hashed["substeps"] = "chosen"  # a journal's record without this was for one substep
@@ -140,10 +163,10 @@ def _jobs(
     try:
         model = given if isinstance(given, Model) else load(given)
     except MomentSDPError as error:
-        require_apart([output], [label])
+        require_apart(outputs, [label])
         yield job(None, {}, None, str(error))
         return
-    require_apart([output], files_read(source_of(model)))
+    require_apart(outputs, files_read(source_of(model)))
     try:
         model = model.with_values(common) if common else model
     except ModelError as error:
@@ -151,14 +174,17 @@ def _jobs(
     if rows is None:
         yield job(None, {}, model)
         return
-    for number, row in enumerate(rows if isinstance(rows, list) else _read_rows(Path(rows), model), start=1):
+    for number, row in enumerate(
+        rows if isinstance(rows, list) else read_scenarios(Path(rows), source_of(model)), start=1
+    ):
         if not isinstance(row, Mapping):
             raise OptionError(f"rows: expected dictionaries from names to values, not {quote(row)}")
-        values = {str(name): value for name, value in row.items()}
+        labels = {str(name): str(value) for name, value in row.items() if is_label(source_of(model), str(name), value)}
+        values = {str(name): value for name, value in row.items() if str(name) not in labels}
         try:
-            yield job(number, values, model.with_values(values))
+            yield job(number, values, model.with_values(values), labels=labels)
         except MomentSDPError as error:
-            yield job(number, values, None, str(error))
+            yield job(number, values, None, str(error), labels)
 
 
 def _plain(value: Any) -> Any:
@@ -178,26 +204,6 @@ def _with_numbers(value: Any) -> Any:
             if Decimal(value) - Decimal(repr(kind(value))) == 0:
                 return kind(value)
     return value
-
-
-def _read_rows(path: Path, model: Model) -> list[dict[str, float]]:
-    names = source_of(model).settable_names()
-    sheet = read_sheet(path, names)
-    headings: dict[str, str] = {}
-    for heading in filter(None, sheet.header):
-        matches = [heading] if heading in names else [name for name in names if header_key(name) == header_key(heading)]
-        if len(matches) != 1:
-            raise ModelError(
-                f"{path}: the column {quote(heading)} is not a parameter or state.{suggestion(heading, names)}"
-            )
-        if matches[0] in headings:
-            both = f"{quote(headings[matches[0]])} and {quote(heading)}"
-            raise ModelError(f"{path}: the columns {both} both set {quote(matches[0])}; keep one")
-        headings[matches[0]] = heading
-    columns = {name: sheet.column(heading, complete=True) for name, heading in headings.items()}
-    if not any(columns.values()):
-        raise ModelError(f"{path}: there are no rows of values under the header")
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _failure(job: Job, message: str) -> Record:

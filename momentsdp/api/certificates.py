@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from momentsdp import checker
+from momentsdp.api.naming import Plan, named_plan
 from momentsdp.checker.certificate import FORMAT, VERSION
 from momentsdp.checker.verdict import objective_of, verdict_on
 from momentsdp.errors import FormatError, ModelError, OptionError, quote
 from momentsdp.frontend.loading import load
 from momentsdp.frontend.model.document import to_document
-from momentsdp.frontend.model.model import Model, source_of
 from momentsdp.frontend.model.source import Source
+from momentsdp.frontend.passes.pipeline import means_the_equation
+from momentsdp.frontend.python_model import Model, source_of
 from momentsdp.options import require_number
 from momentsdp.resources import Clock
 from momentsdp.textio.atomic import PathLike, replacing, require_writable
@@ -78,13 +80,15 @@ def save_certificate(
     clock, document, sign = Clock(seconds), to_document(source, as_written=True), -1 if source.maximize else 1
     content: dict[str, Any] = {"format": FORMAT, "version": VERSION, "generator": f"momentsdp {__version__}"}
     content |= {"substeps": result.substeps} if result.substeps else {}
+    content |= {"integrator": result.integrator} if means_the_equation(source) and result.integrator != "rk4" else {}
+    plan = named_plan(result._problem, result._trajectory) if result.plan else {}
     try:
-        cost, notes = _add_plan(content, document, result)
+        cost, notes = _add_plan(content, document, plan, result.objective)
         claimed = (
             math.inf if result.status == "infeasible" else -math.inf if result.bound is None else sign * result.bound
         )
         aims = math.inf if cost is None else float(cost), claimed, gap
-        bound, proof = prove(document, result.substeps, result.plan or {}, *aims, clock, progress)
+        bound, proof = prove(document, content, plan, *aims, clock, progress)
     except checker.Unreadable as error:
         raise ModelError(f"no certificate can be written: {error}") from None
     text = json.dumps(content | proof, separators=(",", ":"), allow_nan=False).encode() + b"\n"
@@ -97,18 +101,20 @@ def save_certificate(
     return verdict._replace(message=" ".join(notes))
 
 
-def _add_plan(content: dict[str, Any], document: dict[str, Any], result: Any) -> tuple[Any, list[str]]:
+def _add_plan(
+    content: dict[str, Any], document: dict[str, Any], plan: Plan, objective: float | None
+) -> tuple[Any, list[str]]:
     """Returns its cost as the checker finds it. The states go in only where the controls alone follow no plan."""
-    if result.plan is None:
+    if not plan:
         return None, []
     cause = ""
-    for parts in ({"plan": result.plan}, {"plan": result.plan, "states": result.plan}):
+    for parts in ({"plan": plan}, {"plan": plan, "states": plan}):
         try:
             cost = objective_of(document, content | parts)
         except checker.Invalid as error:
             cause = cause or str(error)
             continue
-        if "states" in parts or math.isclose(abs(float(cost)), abs(result.objective or 0), rel_tol=1e-6):
+        if "states" in parts or math.isclose(abs(float(cost)), abs(objective or 0), rel_tol=1e-6):
             content |= parts
             return cost, []
     return None, [f"The plan is left out, since the checker does not accept it: {cause}."]

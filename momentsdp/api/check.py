@@ -1,21 +1,20 @@
 """Replay anyone's plan on a model."""
 
 import math
-import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from momentsdp.api.integration import Integration
+from momentsdp.api.plans import plan_by_name
 from momentsdp.arrays import Floats
-from momentsdp.errors import ModelError, quote, suggestion
+from momentsdp.errors import ModelError, quote
 from momentsdp.frontend.language.printer import spoken_name
-from momentsdp.frontend.model.model import Model, source_of
 from momentsdp.frontend.model.statement import FiniteSets, Formula, Interval, State, Variable, is_helper
 from momentsdp.frontend.model.summary import aligned_text
+from momentsdp.frontend.python_model import Model, source_of
 from momentsdp.options import require_number
 from momentsdp.problem.equation.confirmation import Confirmation, path_of
 from momentsdp.problem.members import wrap_angle
@@ -25,7 +24,6 @@ from momentsdp.problem.tolerance import StatedTolerance
 from momentsdp.reports.tables import number
 from momentsdp.resources import Clock
 from momentsdp.status import Status
-from momentsdp.textio.plan_file import read_plan
 
 # Spreadsheets keep 15 digits, so a value this near a member that is not a whole number is that member.
 SAVED_DIGITS = 2e-14
@@ -35,11 +33,12 @@ SHRINKING = 0.75
 
 @dataclass(frozen=True)
 class Violation:
-    """`amount` is None for a formula without a value."""
+    """`amount` is None for a formula without a value. `label` is the stage's, if the model has an index."""
 
     what: str
     stage: int
     amount: float | None
+    label: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +53,8 @@ class CheckResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `momentsdp check --json` prints."""
-        return {**asdict(self), "status": str(self.status)}
+        violations = [{key: v for key, v in asdict(one).items() if v or key != "label"} for one in self.violations]
+        return {**asdict(self), "status": str(self.status), "violations": violations}
 
     def __repr__(self) -> str:
         rows = [(f"t = {one.stage}", f"{one.what}, by {number(one.amount, 6)}") for one in self.violations[:20]]
@@ -130,38 +130,11 @@ def _replayed(
 
 def _violation(problem: Problem, breach: Breach) -> Violation:
     rule, amount = breach.rule, breach.amount if math.isfinite(breach.amount) else None
+    label = problem.stated.index.at(breach.stage) if problem.stated.index else None
     if isinstance(rule, Formula):
-        return Violation(
-            f"{rule.key}: {' '.join(rule.text.split())}" + " has no value" * math.isnan(breach.amount),
-            breach.stage,
-            amount,
-        )
+        return Violation(rule.in_words + " has no value" * math.isnan(breach.amount), breach.stage, amount, label)
     started = {control: state for state, control in problem.stated.starts.items()}
-    return Violation(f"the domain of {spoken_name(started.get(rule.name, rule.name))}", breach.stage, amount)
-
-
-def _columns(plan: Any, required: list[str], optional: list[str]) -> tuple[dict[str, list[Any]], str]:
-    if isinstance(plan, str | os.PathLike):
-        return read_plan(plan, required, optional), str(plan)
-    plan = getattr(plan, "plan", plan) if not hasattr(plan, "keys") else plan
-    if not (isinstance(plan, Mapping) or hasattr(plan, "columns")):
-        raise ModelError(f"plan: expected a CSV file or a dictionary of lists by name, not {quote(plan)}")
-    columns: dict[str, list[Any]] = {}
-    for key in plan:
-        try:
-            values = np.atleast_1d(np.array(plan[key], float))
-        except (TypeError, ValueError):
-            if str(key) in (*required, *optional):
-                raise ModelError(f"plan: {quote(key)} must be a list of numbers, not {quote(plan[key])}") from None
-            continue
-        by_name = {f"{key}[{at}]": row for at, row in enumerate(values.T)} if values.ndim == 2 else {str(key): values}
-        columns |= {
-            name: [None if math.isnan(one) else one for one in row.ravel().tolist()] for name, row in by_name.items()
-        }
-    for name in required:
-        if name not in columns:
-            raise ModelError(f"plan: there is no column {quote(name)}.{suggestion(name, columns)}")
-    return columns, "plan"
+    return Violation(f"the domain of {spoken_name(started.get(rule.name, rule.name))}", breach.stage, amount, label)
 
 
 def read_decisions(problem: Problem, plan: Any) -> tuple[Floats, Floats | None]:
@@ -170,7 +143,7 @@ def read_decisions(problem: Problem, plan: Any) -> tuple[Floats, Floats | None]:
     started = {control: state for state, control in stated.starts.items()}
     names = [name for one in stated.controls for name in one.names]
     required = [started.get(name, name) for name in names]
-    columns, place = _columns(plan, required, [name for name in stated.shown if name not in required])
+    columns, place = plan_by_name(stated, plan, required, [name for name in stated.shown if name not in required])
     controls = problem.declared_box().lower[problem.state_count :, :-1].copy()
     for row, name, shown in zip(controls, names, required, strict=False):
         values, needed = columns[shown], 1 if name in started else horizon

@@ -9,23 +9,30 @@ from typing import Any
 import numpy as np
 
 from momentsdp.api.answer import result_of
+from momentsdp.api.conflicts import with_conflict
+from momentsdp.api.history import remembered
 from momentsdp.api.integration import Integration
-from momentsdp.api.naming import state_columns
+from momentsdp.api.naming import named_controls, named_values, state_columns
 from momentsdp.api.results import Result
 from momentsdp.api.solve import finish
 from momentsdp.arithmetic.nodes import ONE, substitute
 from momentsdp.arrays import Floats
 from momentsdp.engine.method import Slices, Work
 from momentsdp.errors import OptionError, quote
+from momentsdp.frontend.model.data import Data
 from momentsdp.frontend.model.document import to_document
-from momentsdp.frontend.model.model import Model, source_of
+from momentsdp.frontend.model.stage_index import adopted_index
 from momentsdp.frontend.model.statement import FiniteSets, State, Statement, is_helper
+from momentsdp.frontend.model.written import is_list
+from momentsdp.frontend.passes.unused import read_at_the_end
+from momentsdp.frontend.python_model import Model, model_of, source_of
 from momentsdp.methods.grid.method import METHOD as GRID
 from momentsdp.methods.grid.method import plan_on_a_grid
 from momentsdp.methods.sweep.method import METHOD as SWEEP
 from momentsdp.methods.sweep.method import Sweeps
 from momentsdp.methods.sweep.sweep import compile_sweep
 from momentsdp.options import Options, require_number
+from momentsdp.portfolio.conflicts import least_breach
 from momentsdp.portfolio.feedback import Feedback
 from momentsdp.portfolio.first_plan import first_plan
 from momentsdp.problem.choices import can_list
@@ -47,8 +54,9 @@ READS_START = re.compile(r"\bstart\s*\(")
 class Controller:
     """Solves a model again and again from measured states, reusing its compiled form, value bound and last plan.
 
-    It takes it that the first controls of each plan are applied, and carries `previous` values and dwell times on.
-    `max_switches`, totals and peaks count anew in each horizon. Its value bound takes up to ten seconds to make.
+    After each step, `move` has the controls to apply. It takes it that they are, unless `applied` says otherwise, and
+    carries `previous` values and dwell times on. `max_switches`, totals and peaks count anew in each horizon. Its value
+    bound takes up to ten seconds to make.
 
     Args:
         model: The model of one horizon.
@@ -71,7 +79,11 @@ class Controller:
         self._last: Trajectory | None = None
         self._carried: dict[str, float] = {}
         self._has_begun = False
-        self._compile(model)
+        self.move: dict[str, Any] | None = None
+        self._whole = model_of(source_of(model).copy())
+        source_of(self._whole).is_measured = True
+        self._origin: tuple[Problem, Floats] | None = None
+        self._compile(self._whole)
         # Formulas that read the start hold it as a constant, so such a model is compiled anew for each state.
         stated = self._statement
         self._reads_start = bool(
@@ -83,12 +95,13 @@ class Controller:
             self._prepare(Clock(PREPARING_SECONDS))
 
     def step(self, state: Any, /, *, time_limit: float | None = None, **parameters: Any) -> Result:
-        """The best plan from this state. Apply its first controls.
+        """The best plan from this state. Apply `move`, which with no feasible plan breaks the limits least.
 
         Args:
             state: As for `Result.policy`: a dictionary by name, or values in the order of the states.
             time_limit: For this step, in place of the controller's.
-            parameters: New values of parameters or tables, which hold from this step on.
+            parameters: New values of parameters or tables, which hold from this step on. The horizon ends with the
+                shortest forecast.
         """
         options = self._options
         if time_limit is not None:
@@ -111,8 +124,24 @@ class Controller:
         ledger, integration = finish(ledger, self._integration, finer, opening)
         # Stated substeps were judged by the survey, and a step may have only milliseconds.
         result = result_of(ledger, integration, confirmed=integration.is_chosen)
-        self._remember(ledger.incumbent if result.plan else None)
-        return result
+        self._last = ledger.incumbent if result.plan else None
+        first = (self._last or least_breach(ledger.problem, options, clock)).controls[:, 0]
+        stated, self._origin = ledger.problem.stated, (ledger.problem, first)
+        self.move = named_controls(ledger.problem, first[:, None], ())
+        self._remember(ledger.problem, first)
+        return replace(with_conflict(result, ledger, stated), _source=source_of(self._model))
+
+    def applied(self, controls: Mapping[Any, Any]) -> None:
+        """Say what was really applied after the last step, by name. A control that is left out was as in `move`."""
+        if self._origin is None:
+            raise OptionError("applied: there has been no step yet")
+        problem, first = self._origin[0], self._origin[1].copy()
+        names = [name for name in problem.names[problem.state_count :] if not is_helper(name)]
+        for name, value in named_values(problem.stated, "applied", controls, names).items():
+            if value.size != 1:
+                raise OptionError(f"applied: expected one value of {name}, not {quote(value)}")
+            first[problem.column_of[name] - problem.state_count] = value.item()
+        self._remember(problem, first)
 
     def _new_ledger(self, initial: Floats, options: Options, clock: Clock) -> Ledger:
         ledger = Ledger(self._problem.started_at(initial), options, clock)
@@ -137,7 +166,7 @@ class Controller:
             plan_on_a_grid(ledger)
         last = self._last
         if not ledger.is_closed and last is not None and len(last.controls) == len(problem.control_columns):
-            ledger.hints.append(np.hstack([last.controls[:, 1:], last.controls[:, -1:]]))
+            ledger.hints.append(last.controls.take(np.arange(problem.horizon) + 1, axis=1, mode="clip"))
             ledger.submit(ledger.hints[-1])
 
     def _compile(self, model: Model, integration: Integration | None = None) -> None:
@@ -151,7 +180,8 @@ class Controller:
 
     def _prepare(self, clock: Clock) -> None:
         with suppress(TimeUp):
-            value_bound = Feedback(self._problem, self._last or first_plan(self._problem, clock))
+            last = self._last if self._last and self._last.controls.shape[1] == self._problem.horizon else None
+            value_bound = Feedback(self._problem, last or first_plan(self._problem, clock))
             value_bound.prepare(clock)
             self._value_bound = value_bound
         self._steady = STEADY_STEPS
@@ -173,7 +203,7 @@ class Controller:
         )
 
     def _update(self, parameters: Mapping[str, Any]) -> None:
-        source = source_of(self._model)
+        source = source_of(self._whole)
         for name in parameters.keys() - source.parameters.keys() - source.tables.keys():
             self._model.with_values({name: parameters[name]})  # raises, with a suggestion, unless it is a state
             raise OptionError(f"{quote(name)} is a state; give it in the first argument")
@@ -184,7 +214,17 @@ class Controller:
         }
         self._steady += 1
         if changed:
-            self._compile(self._model.with_values(changed))
+            whole = self._whole.with_values(changed)
+            new, at_the_end = source_of(whole), read_at_the_end(source)
+            forecasts = {name: one.shape[0] for name, one in new.parameters.items() if isinstance(one, Data)}
+            if changed.keys() & forecasts.keys():  # the old dates are past
+                dated = (
+                    adopted_index(one, len(one)) for name, one in changed.items() if name in forecasts and is_list(one)
+                )
+                new.index = next(filter(None, dated), None)
+            horizon = min([whole.horizon, *(count - (name in at_the_end) for name, count in forecasts.items())])
+            self._compile(whole if horizon == whole.horizon or horizon < 1 else whole.with_horizon(horizon))
+            self._whole = whole
             self._values |= {name: np.array(value) for name, value in changed.items()}
 
     def _initial(self, state: Any) -> Floats:
@@ -212,16 +252,11 @@ class Controller:
             [known.get(one.name, start) for one, start in zip(problem.states, problem.initial, strict=True)]
         )
 
-    def _remember(self, plan: Trajectory | None) -> None:
-        """With no plan nothing was applied that we know of, so the history stands."""
-        self._last = plan
-        if plan is None:
-            return
-        stated, problem = self._statement, self._problem
+    def _remember(self, problem: Problem, controls: Floats) -> None:
+        """What follows from applying these at the problem's start."""
+        stated, columns = problem.stated, np.append(problem.initial, controls)
         waits = (name for dwell in stated.dwells for name in dwell.states if name.startswith("wait("))
-        self._carried = {
-            name: float(plan.states[problem.column_of[name], 1]) for name in (*stated.memory.values(), *waits)
-        }
+        self._carried = remembered(problem, 0, columns, [*stated.memory.values(), *waits], "applied")
         if self._starts_free:
             self._has_begun, value_bound = True, self._value_bound  # a stricter first stage leaves the value bound true
             self._compile(self._model, self._integration)

@@ -23,10 +23,10 @@ from momentsdp.formats.files import format_of, reading
 from momentsdp.frontend.language import limits
 from momentsdp.frontend.loading import from_document
 from momentsdp.frontend.model.document import to_document
-from momentsdp.frontend.model.model import Model
 from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.passes.pipeline import means_the_equation
 from momentsdp.frontend.passes.unused import without_unused
+from momentsdp.frontend.python_model import Model
 from momentsdp.lowering.stored import Record
 from momentsdp.options import Options
 from momentsdp.textio.atomic import PathLike
@@ -48,6 +48,7 @@ class ExportMap:
     record: Record | None
     fingerprint: list[float]
     substeps: int | None
+    integrator: str | None
     staleness: str
 
     def describes(self, program: ConicProgram) -> bool:
@@ -83,7 +84,8 @@ def map_text(path: PathLike, source: Source, compiled: Compilation, sparsity: st
     file_format, stated = format_of(path), relaxation.problem.stated
     source, substeps = without_unused(source), None if stated.step is None else stated.substeps
     # The model is written as the relaxation has it, so that any reader of the map gets the same one.
-    chosen = {"substeps": substeps} if means_the_equation(source) else {}
+    chosen: dict[str, Any] = {"substeps": substeps} if means_the_equation(source) else {}
+    chosen |= {"integrator": stated.integrator} if chosen and stated.integrator != "rk4" else {}
     sections = {
         "format": MAP_FORMAT,
         "version": MAP_VERSION,
@@ -173,9 +175,9 @@ def _parse(content: dict[str, Any], path: Path) -> ExportMap:
     cutoff = None if relaxation["ceiling"] is None else float(relaxation["ceiling"])
     if cutoff is not None and not math.isfinite(cutoff):
         raise ValueError("the ceiling is not finite")
-    document, substeps = {**content["model"]}, None
+    document, substeps, integrator = {**content["model"]}, None, None
     if content.get("substeps_chosen"):
-        substeps = document.pop("substeps")
+        substeps, integrator = document.pop("substeps"), document.pop("integrator", "rk4")
         if type(substeps) is not int or not 1 <= substeps <= limits.SUBSTEPS:
             raise ValueError(f"the substeps are {quote(substeps)}")
     elif "step" in document:  # a map without the key was lowered with one
@@ -189,5 +191,6 @@ def _parse(content: dict[str, Any], path: Path) -> ExportMap:
         record_of(content["reading"]) if has_reading else None,
         [float(number) for number in content["file"]["fingerprint"]],
         substeps,
+        integrator,
         _staleness(content.get("sources", {}), path),
     )

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from momentsdp.api.results import RelaxationUsed, Result
 from momentsdp.errors import InputWarning, ModelError
 from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.statement import Statement
-from momentsdp.frontend.passes.integration import is_exact, most_substeps
+from momentsdp.frontend.passes.integration import MANY_SUBSTEPS, is_exact, most_substeps
 from momentsdp.frontend.passes.pipeline import draft_of, means_the_equation, statement_of, with_rates
 from momentsdp.problem.equation.confirmation import Confirmation, Path, confirm, is_made_by, path_of
 from momentsdp.problem.equation.flow import Flow
@@ -25,35 +26,66 @@ from momentsdp.status import Status
 MARGIN = 0.5
 # Array operations for a survey; a hundred thousand take about a seventh of a second.
 CHOOSING_WORK, JUDGING_WORK = 150_000, 15_000
+# A step of the stiff method is worth about this many of RK4, in a solve.
+STIFF_COST = 8
 NEEDS_FEEDBACK = "The system is unstable, so the plan needs feedback: its controls alone drift away from its states."
 
 
 class Integration:
     """`substeps` is None without a step. `survey` is None where any number of them is exact.
 
-    Given `substeps` replace the choice, and a `state` the model's own start.
+    Given `substeps` and `integrator` replace the choice, and a `state` the model's own start.
     """
 
-    def __init__(self, source: Source, substeps: int | None = None, state: Mapping[str, float] | None = None) -> None:
-        draft = draft_of(source)
-        self._source, self.is_chosen = source, means_the_equation(source)
+    def __init__(
+        self,
+        source: Source,
+        substeps: int | None = None,
+        integrator: str | None = None,
+        state: Mapping[str, float] | None = None,
+    ) -> None:
+        self._source, self._state, self.is_chosen = source, state, means_the_equation(source)
+        self._confirmed: tuple[Trajectory, Confirmation] | None = None
+        self._use(integrator, substeps)
+        if self.survey and self.is_chosen and substeps is None:
+            self._choose(may_change=integrator is None)
+
+    def _use(self, integrator: str | None, substeps: int | None = None) -> None:
+        source, draft = self._source, draft_of(self._source, integrator)
+        self.integrator = None if draft.statement.step is None else draft.integrator
         self.substeps = None if draft.statement.step is None else substeps or draft.statement.substeps
         self.survey: Survey | None = None
-        self._confirmed: tuple[Trajectory, Confirmation] | None = None
-        if is_exact(draft):
-            return
-        flow = source.derived("flow", lambda: Flow(with_rates(draft)))
-        surveyed = partial(Survey, flow, state or {}, CHOOSING_WORK if self.is_chosen else JUDGING_WORK)
-        self.survey = surveyed() if state else source.derived("survey", surveyed)
-        self._counts = [2**power for power in range(most_substeps(draft).bit_length())]
-        if self.is_chosen and substeps is None:
-            self.substeps = self._enough()
-            if self.substeps is None:
-                raise self._refusal(self.survey.error(self._counts[-1]))
+        if not is_exact(draft):
+            flow = source.derived(("flow", draft.integrator), lambda: Flow(with_rates(draft)))
+            surveyed = partial(Survey, flow, self._state or {}, CHOOSING_WORK if self.is_chosen else JUDGING_WORK)
+            self.survey = surveyed() if self._state else source.derived(("survey", draft.integrator), surveyed)
+            self._counts = [2**power for power in range(most_substeps(draft).bit_length())]
+
+    def _choose(self, may_change: bool) -> None:
+        """RK4, unless it needs very many substeps: then the exponential, or the stiff method if that needs few."""
+        assert self.survey
+        first, enough = dict(vars(self)), self._enough(MANY_SUBSTEPS if may_change else math.inf)
+        if enough is None and may_change:
+            with suppress(ModelError):
+                if is_exact(draft_of(self._source, "exact")) and statement_of(self._source, 1, "exact"):
+                    self._use("exact")
+                    return
+            enough = self._enough(math.inf)
+            if enough is None or enough > STIFF_COST * 8:
+                self._use("stiff")
+                if fewer := self._enough(enough / STIFF_COST if enough else math.inf):
+                    enough = fewer
+                else:
+                    vars(self).update(first)
+        if enough is None:
+            raise self._refusal(self.survey.error(self._counts[-1]))
+        self.substeps = enough
 
     @property
     def statement(self) -> Statement:
-        return statement_of(self._source, self.substeps if self.is_chosen else None)
+        return (
+            statement_of(self._source, self.substeps, self.integrator) if self.is_chosen else statement_of(self._source)
+        )
 
     @property
     def can_refine(self) -> bool:
@@ -70,7 +102,7 @@ class Integration:
         """For a controller. It is surveyed anew from a state that the survey did not reach, and never gets coarser."""
         if self.survey is None or self.substeps is None or self.survey.covers(state):
             return self
-        moved = Integration(self._source, state=state)
+        moved = Integration(self._source, integrator=self.integrator, state=state)
         return moved._with(max(self.substeps, moved.substeps or 1))
 
     def matching(self, path: Path) -> "Integration":
@@ -113,7 +145,7 @@ class Integration:
                 f"With {self.substeps} substeps {_in_words(found.error)} on the best plan, and the run ended before it "
                 "could solve again with more. Give it more time, or state more substeps."
             )
-            nothing: dict[str, Any] = dict.fromkeys(["objective", "bound", "gap", "plan", "violation"])
+            nothing: dict[str, Any] = dict.fromkeys(["objective", "bound", "gap", "plan", "violation", "_trajectory"])
             nothing |= {} if result.plans is None else {"plans": [], "plan_count": 0, "plan_count_exact": False}
             result = replace(result, status=Status.UNKNOWN, proof="none", relaxation=RelaxationUsed(), **nothing)
         else:
@@ -126,10 +158,10 @@ class Integration:
         twin.substeps, twin._confirmed = substeps, None
         return twin
 
-    def _enough(self) -> int | None:
+    def _enough(self, most: float) -> int | None:
         assert self.survey and self.substeps
         survey, last = self.survey, self._counts[-1]
-        counts = (count for count in self._counts if count >= self.substeps)
+        counts = (count for count in self._counts if self.substeps <= count <= most)
         return next((one for one in counts if survey.error(one).share <= ALLOWED * (MARGIN if one < last else 1)), None)
 
     def _refusal(self, error: Error) -> ModelError:

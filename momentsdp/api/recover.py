@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from momentsdp.api.answer import result_of
+from momentsdp.api.conflicts import with_conflict
 from momentsdp.api.export_map import ExportMap, map_path, read_map
 from momentsdp.api.integration import Integration
 from momentsdp.api.results import Result
@@ -16,7 +17,7 @@ from momentsdp.conic.solution import ConicSolution
 from momentsdp.errors import FormatError, InputWarning
 from momentsdp.formats.files import format_of, read_program
 from momentsdp.formats.solutions import FOREIGN, read_solution
-from momentsdp.frontend.model.model import source_of
+from momentsdp.frontend.python_model import source_of
 from momentsdp.lowering.choice import lower
 from momentsdp.lowering.stored import Record, StoredRelaxation
 from momentsdp.options import Options
@@ -61,7 +62,7 @@ def recover(
         if reason := answer.mismatch(solved.program):
             raise FormatError(f"{solution} is not a solution of {file}: {reason}, so {FOREIGN}")
     with clock.phase("compile"):
-        integration = Integration(source_of(stored.model), stored.substeps)
+        integration = Integration(source_of(stored.model), stored.substeps, stored.integrator)
     if stored.staleness:
         warnings.warn(stored.staleness, InputWarning, stacklevel=2)
 
@@ -77,7 +78,9 @@ def recover(
         ledger.given = _judged(ledger, stored, record, solved, answer.interpret(solved.program))
         ledger.given_scope = Scope(cutoff=math.inf if stored.cutoff is None else stored.cutoff)
     inputs = [Path(one).absolute() for one in (file, map_path(file), solution)]
-    return replace(result_of(*finish(ledger, integration, new_ledger)), _inputs=inputs, _source=source_of(stored.model))
+    ledger, integration = finish(ledger, integration, new_ledger)
+    result = with_conflict(result_of(ledger, integration), ledger, integration.statement)
+    return replace(result, _inputs=inputs, _source=source_of(stored.model))
 
 
 def _migrated(ledger: Ledger, stored: ExportMap, file: PathLike) -> Record | None:

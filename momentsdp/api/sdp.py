@@ -13,8 +13,8 @@ from momentsdp.api.naming import named_means, named_weights
 from momentsdp.arrays import Floats
 from momentsdp.compiler import Compilation
 from momentsdp.frontend.inputs import files_read
-from momentsdp.frontend.model.model import Model, source_of
 from momentsdp.frontend.model.summary import aligned_text, html_table
+from momentsdp.frontend.python_model import Model, source_of
 from momentsdp.options import TIGHTENINGS, Options, require_choice
 from momentsdp.portfolio.bounding import certify, tightenings
 from momentsdp.reports import tables
@@ -99,7 +99,7 @@ class SDP:
         integration = Integration(source_of(model))
         self._substeps, self._message = integration.substeps, integration.complaint()
         self._compiled = Compilation(
-            source_of(model), options, clock, self._substeps, lambda one: tightenings(one, options, clock, tighten)
+            integration.statement, options, clock, lambda one: tightenings(one, options, clock, tighten)
         )
         self._relaxation, self._problem = self._compiled.relaxation, self._compiled.tightened.problem
         self._message = f"{self._message} {self._compiled.tightened.note}".strip()

@@ -9,12 +9,15 @@ from typing import Any
 
 from momentsdp.api.answer import gap_of, result_of
 from momentsdp.api.check import check, onto_domains, read_decisions
+from momentsdp.api.conflicts import with_conflict
 from momentsdp.api.integration import Integration
+from momentsdp.api.plans import fixed_cells
 from momentsdp.api.results import Result
 from momentsdp.engine.method import Method
 from momentsdp.errors import InputWarning, OptionError
 from momentsdp.frontend.inputs import files_read
-from momentsdp.frontend.model.model import Model, source_of
+from momentsdp.frontend.passes.fixing import Fixed, with_fixed
+from momentsdp.frontend.python_model import Model, source_of
 from momentsdp.lowering.choice import warn_of_unused
 from momentsdp.options import Options
 from momentsdp.portfolio.driver import INTERRUPTED, drive
@@ -70,6 +73,7 @@ def solve(
     without: Iterable[str] | None = None,
     debug_solution: Any = None,
     finite: str = "auto",
+    fix: Any = None,
 ) -> Result:
     """The best plan, with a bound that shows how good it is.
 
@@ -97,6 +101,7 @@ def solve(
         debug_solution: A feasible plan, in any form that `check` takes, which no method sees. A claim that cuts it off
             is withdrawn, and the message names the method.
         finite: As for `relax`.
+        fix: A partial plan, in any form that `check` takes. Its filled cells are already decided.
 
     Example:
         >>> import momentsdp as ms
@@ -110,6 +115,7 @@ def solve(
     clock = Clock(time_limit)
     with clock.phase("compile"):
         integration = Integration(source_of(model))
+        fixed = None if fix is None else fixed_cells(source_of(model), integration.statement, fix)
     if debug_solution is not None and (violations := check(model, debug_solution, DEBUG_TOLERANCE).violations):
         broken = f"{violations[0].what}, at t = {violations[0].stage}"
         raise OptionError(f"debug_solution: an infeasible plan can test no claim, and this one breaks {broken}")
@@ -121,6 +127,7 @@ def solve(
             clock,
             progress,
             keeps_ties=all_plans or start is not None or debug_solution is not None,
+            fixed=fixed,
         )
         if debug_solution is not None:
             _watch(ledger, debug_solution)
@@ -128,7 +135,8 @@ def solve(
             _start_from(ledger, start)
         return ledger
 
-    result = result_of(*finish(new_ledger(integration), integration, new_ledger))
+    ledger, integration = finish(new_ledger(integration), integration, new_ledger)
+    result = with_conflict(result_of(ledger, integration), ledger, integration.statement, fixed)
     return replace(result, _inputs=files_read(source_of(model)), _source=source_of(model).copy())
 
 
@@ -154,7 +162,12 @@ def finish(
 
 
 def ledger_for(
-    integration: Integration, options: Options, clock: Clock, progress: Listener | None, keeps_ties: bool = True
+    integration: Integration,
+    options: Options,
+    clock: Clock,
+    progress: Listener | None,
+    keeps_ties: bool = True,
+    fixed: Fixed | None = None,
 ) -> Ledger:
     def tell(ledger: Ledger, activity: str) -> None:
         assert progress is not None
@@ -162,7 +175,7 @@ def ledger_for(
         progress(Progress(activity, objective, bound, gap_of(ledger), ledger, integration))
 
     with clock.phase("compile"):
-        statement = integration.statement
+        statement = with_fixed(integration.statement, fixed) if fixed else integration.statement
         try:
             problem = problem_of(statement, clock, keeps_ties)
         except TimeUp:  # the run ends before its first time slice

@@ -18,8 +18,8 @@ from momentsdp.frontend.model.python_values import as_meant
 from momentsdp.frontend.model.scope import IN_A_TOTAL, Scope
 from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.statement import is_helper
-from momentsdp.frontend.model.static import in_own_names
 from momentsdp.frontend.model.written import scalar
+from momentsdp.frontend.static import in_own_names
 from momentsdp.lowering.integrals import Frame, Polynomial, substituted
 from momentsdp.options import require_number
 from momentsdp.problem.problem import Problem
@@ -63,8 +63,11 @@ class Symbols:
             return self.source.symbols[name]
         if is_helper(name) or self.source.files:
             return sympy.Symbol(spoken_name(name))
-        vector, _, index = name.rstrip("]").partition("[")
-        return symbolic.Lookup(symbolic.symbol(vector), int(index)) if index else symbolic.symbol(name)
+        vector, _, element = name.removesuffix("]").partition("[")
+        if not element:
+            return symbolic.symbol(name)
+        names = self.source.variables[vector].names
+        return symbolic.Lookup(symbolic.symbol(vector), names.index(element) if names else int(element))
 
     def is_angle(self, column: int) -> bool:
         return column < len(self.problem.names) and bool(self.problem.angle[column])

@@ -13,7 +13,7 @@ from fractions import Fraction
 from functools import cache, lru_cache
 from typing import Any, TypeVar
 
-from flint import arb, ctx, fmpq
+from flint import arb, arb_mat, ctx, fmpq
 
 from momentsdp.arithmetic.nodes import Node
 from momentsdp.arithmetic.numbers import Table
@@ -128,6 +128,8 @@ def constant(node: Node) -> Exact:
 
 @lru_cache(maxsize=4096)
 def _irrational(node: Node, precision: int) -> Exact:
+    if node.op == "expm":
+        return _exponential(node.payload[0], precision)[node.payload[1]]
     return Program([node], into_constants=True).run(_rules(precision), {})[0]
 
 
@@ -221,6 +223,12 @@ def _extreme(name: str) -> Callable[[Exact, Exact], Exact]:
         return getattr(arb(first), name)(arb(second))
 
     return apply
+
+
+@lru_cache(maxsize=64)
+def _exponential(entries: tuple[Node, ...], precision: int) -> Exact:
+    size = math.isqrt(len(entries))
+    return arb_mat(size, size, [arb(constant(one)) for one in entries]).exp()
 
 
 _DEFINED: dict[str, Callable[..., Exact]] = {

@@ -16,6 +16,7 @@ consumers go through `walk` or a `Program`, and never recurse.
 | snap | a value that is known to be a multiple of 1/L | L |
 | within | a value, two bounds that it is known to keep, and operands to print | a format for those operands |
 | loop | the first values of what a `Loop` carries, then those that it holds | the `Loop`; its value is a list |
+| expm | | a square matrix of constants, by rows; and the place of an entry of its exponential |
 | part | a loop | a place in that list |
 
 Mathematically `snap` and `within` are their first argument; they carry what an arithmetic could not see.
@@ -307,6 +308,19 @@ def interpolate(point: Node, knots: Sequence[Node], heights: Sequence[Node], sho
     for height in heights[1:]:
         low, high = minimum(low, height), maximum(high, height)
     return _make("within", (value, low, high, point), "interp({}, " + shown.replace("{", "").replace("}", "") + ")")
+
+
+def interpolate_twice(
+    x: Node, y: Node, xs: Sequence[Node], ys: Sequence[Node], table: Sequence[Sequence[Node]], shown: str
+) -> Node:
+    """Bilinear: along y in each row, and then along x."""
+    rows = [interpolate(y, ys, row, shown) for row in table]
+    value, low, high, _ = interpolate(x, xs, rows, shown).args
+    return _make("within", (value, low, high, x, y), "interp2({}, {}, " + shown.replace("{", "").replace("}", "") + ")")
+
+
+def exponential_entry(matrix: Sequence[Sequence[Node]], row: int, column: int) -> Node:
+    return _make("expm", (), (tuple(one for line in matrix for one in line), (row, column)))
 
 
 def walk(roots: Iterable[Node], into_constants: bool = False) -> list[Node]:

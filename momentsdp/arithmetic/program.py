@@ -72,7 +72,8 @@ class Program:
             blank: list[Any] = [None] * len(self.nodes)
             for place in self._constants:
                 blank[place] = rules["constant"](self.nodes[place])
-            steps, own = [], {"loop": partial(run_loop, rules), "part": lambda at, values: values[at], **rules}
+            own: Rules = {"loop": partial(run_loop, rules), "part": lambda at, values: values[at], **rules}
+            steps = []
             for place, arguments in self._operations:
                 node = self.nodes[place]
                 rule = partial(own[node.op], node.payload) if node.op in WITH_PAYLOAD else own[node.op]

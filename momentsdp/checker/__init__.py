@@ -24,7 +24,8 @@ A certificate that breaks one of these is invalid:
     constraint                     It keeps each constraint, and each state's domain.
     undercut                       It does not owe its cost to the tolerance.
 
-Read: nodes, syntax, formulas, data, model; certificate, plan; ranges, horizon; dual; forms, cells; verdict.
+Read: nodes, syntax, formulas, data, integrators, model; certificate, plan; ranges, horizon; dual; forms, cells;
+verdict.
 """
 
 from .certificate import Invalid

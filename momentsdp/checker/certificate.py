@@ -24,6 +24,7 @@ SHAPE = {
     "version": int,
     "generator": str,
     "substeps": int,
+    "integrator": str,
     "plan": {str: NUMBERS},
     "states": {str: NUMBERS},
     "cutoff": float,

@@ -36,8 +36,8 @@ def reading(place: str) -> Iterator[None]:
         raise Unreadable(f"{place}: {cause}. {ADVICE}") from None
 
 
-def require_keys(table: dict[str, Any], known: str) -> None:
-    if unknown := table.keys() - set(known.split()):
+def require_keys(table: dict[str, Any], known: str | list[str]) -> None:
+    if unknown := table.keys() - set(known.split() if isinstance(known, str) else known):
         raise ValueError(f"the key {min(unknown)!r} is unknown to the checker")
 
 
@@ -49,13 +49,16 @@ def read_document(path: Path) -> dict[str, Any]:
         sheets = [
             (section, name, one) for section in sections for name, one in section.items() if isinstance(one, dict)
         ]
+        declared = [one for key in ("states", "controls", "variables") for one in document.get(key, {}).values()]
+        lists = [one[word] for one in declared for word in ("names", "labels") if word in one]
     for section, name, given in sheets:
         with reading(f"{path}: {name}"):
             require_keys(given, "csv column columns")
             in_use = {word for *_, one in sheets if one["csv"] == given["csv"] for word in _headings(one)}
-            rows = [
-                [Decimal(row[word]) for word in _headings(given)] for row in _rows(path.parent / given["csv"], in_use)
-            ]
+            words = _headings(given)
+            for names in (one for one in lists if {str(n).casefold() for n in one} == {w.casefold() for w in words}):
+                words = sorted(words, key=lambda word: [str(one).casefold() for one in names].index(word.casefold()))
+            rows = [[Decimal(row[word]) for word in words] for row in _rows(path.parent / given["csv"], in_use)]
             section[name] = rows if "columns" in given else [row[0] for row in rows]
     return document
 

@@ -118,9 +118,12 @@ BY_ELEMENT: dict[str, Callable[..., Node]] = {
 
 
 class Scope:
-    """A subclass says what the names mean, and the four words that look at other stages."""
+    """A subclass says what the names and labels mean, and the four words that look at other stages."""
 
     def named(self, name: str) -> Value:
+        raise NotImplementedError
+
+    def position(self, label: str, beside: list[Tree]) -> Node:
         raise NotImplementedError
 
     def over_time(self, word: str, node: Node, lag: Node = ONE) -> Node:
@@ -132,6 +135,8 @@ class Scope:
                 return const(number)
             case "name", name:
                 return loops[name] if name in loops else const(arb.pi()) if name == "pi" else self.named(name)
+            case "text", label:
+                return self.position(label, [])
             case "neg", part:
                 return each(Node.__neg__, self.value(part, loops))
             case "power", base, exponent:
@@ -149,7 +154,7 @@ class Scope:
                     left = matrix_product(left, right) if sign == "@" else each(SIGNS[sign], left, right)
                 return left
             case "chain", parts, signs:
-                sides = pairwise(self.value(part, loops) for part in parts)
+                sides = pairwise(self.beside(parts, parts, loops))
                 return self.joined("and", [each(SIGNS[sign], *pair) for sign, pair in zip(signs, sides, strict=True)])
             case "and" | "or", parts, _:
                 return self.joined(tree[0], [self.test(part, loops) for part in parts])
@@ -160,13 +165,16 @@ class Scope:
             case "slice", ends:
                 return slice(*(end and whole(self.value(end, loops)) for end in ends))
             case "index", base, keys:
-                return indexed(self.value(base, loops), [self.value(key, loops) for key in keys])
+                return indexed(self.value(base, loops), self.beside([base], keys, loops))
             case "call", "where", ("list", [test, chosen, other]):
                 options = self.value(chosen, loops), self.value(other, loops)
                 return each(partial(make, "where"), self.test(test, loops), *options)
             case "call", name, arguments:
                 return self.called(name, self.value(arguments, loops), is_loop=arguments[0] == "loop")
         raise ValueError("an index is missing")
+
+    def beside(self, near: list[Tree], trees: list[Tree], loops: dict[str, Value]) -> list[Value]:
+        return [self.position(one[1], near) if one[0] == "text" else self.value(one, loops) for one in trees]
 
     def joined(self, word: str, values: list[Value]) -> Value:
         return reduce(partial(each, JOINS[word]), values)
@@ -193,6 +201,9 @@ class Scope:
             return list(map(const, numbers))
         if name == "interp":
             return each(partial(_interpolated, *arguments[1:]), arguments[0])
+        if name == "interp2":
+            xs, ys, table = arguments[2:]
+            return each(lambda x, y: _interpolated(xs, [_interpolated(ys, row, y) for row in table], x), *arguments[:2])
         if name in ("previous", "total", "peak", "start"):
             return each(partial(self.over_time, name), *arguments)
         return each(BY_ELEMENT[name], *arguments)
@@ -201,7 +212,7 @@ class Scope:
         """A constraint as values that must be at least 0, or with True, be 0."""
         match tree:
             case "chain", parts, signs if set(signs) <= {"<=", ">=", "==", "!="}:
-                for sign, pair in zip(signs, pairwise(self.value(part, loops) for part in parts), strict=True):
+                for sign, pair in zip(signs, pairwise(self.beside(parts, parts, loops)), strict=True):
                     margin = each(Node.__sub__, *pair[:: -1 if sign == "<=" else 1])
                     yield from ((-equal(one, ZERO) if sign == "!=" else one, sign == "==") for one in flat(margin))
             case ("list", items) | ("and", items, _):

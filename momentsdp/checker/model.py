@@ -13,14 +13,15 @@ from flint import arb
 
 from .data import reading, require_keys
 from .formulas import Scope, Value, depth, each, flat, total, whole
+from .integrators import step
 from .nodes import ONE, ZERO, Node, at_least, const, equal, has_value, larger, make, merged, substitute, walk
-from .syntax import canonical, parse, rational
+from .syntax import Tree, canonical, parse, rational
 
 TOP_KEYS = """version name horizon sense stage_cost terminal_cost running_cost constraints terminal_constraints step
-    integrator substeps parameters tables definitions states controls variables"""
-DOMAIN_KEYS = "values values_by_stage integer min max angle size "
+    integrator substeps parameters tables definitions states controls variables index"""
+DOMAIN_KEYS = "values values_by_stage integer min max angle size names labels "
 KEYS = {
-    "states": DOMAIN_KEYS + "initial next rate before free_start periodic",
+    "states": DOMAIN_KEYS + "initial next rate before free_start periodic penalty",
     "controls": DOMAIN_KEYS + "components before min_up min_down min_dwell max_switches all_different",
     "variables": DOMAIN_KEYS,
 }
@@ -76,9 +77,9 @@ class Stage(NamedTuple):
 
 
 class Model(Scope):
-    """`substeps` serves only a model that leaves them open. Under True, `stages` and `constraints` have the end."""
+    """`chosen` has substeps and an integrator for a model that leaves them open. Under True is the end, t = N."""
 
-    def __init__(self, document: dict[str, Any], substeps: int | None) -> None:
+    def __init__(self, document: dict[str, Any], chosen: dict[str, Any]) -> None:
         self.t = Node("input", (), "t")
         self.states: list[Variable] = []
         self.controls: list[Variable] = []
@@ -91,44 +92,99 @@ class Model(Scope):
         self._helpers: dict[Any, Node] = {}
         self._lags: dict[Node, tuple[Variable, int]] = {}
         self._designs: set[Variable] = set()
+        self._lists: dict[str, list[list[str]]] = {}
+        self._penalties: dict[bool, list[Node]] = {False: [], True: []}
         self._rates: dict[Variable, Node] = {}
         with reading("the model"):
             require_keys(document, TOP_KEYS)
             self.horizon, self.sign = document["horizon"], {"min": 1, "max": -1}[document.get("sense", "min")]
             if document.get("version", 1) != 1 or self.horizon not in range(1, LONGEST_HORIZON + 1):
                 raise ValueError("its version or its horizon is out of range")
-            self._read(document, substeps)
+            self._read(document, chosen)
 
     def data(self, t: int) -> dict[Node, Node]:
         return {self.t: const(t)} | {node: row[t] for node, row in self._series.items() if t < len(row)}
 
-    def _read(self, document: dict[str, Any], substeps: int | None) -> None:
+    def _read(self, document: dict[str, Any], chosen: dict[str, Any]) -> None:
         for section in ("parameters", "tables", "definitions"):
             self._texts |= {canonical(name): (section, given) for name, given in document.get(section, {}).items()}
-        declared = [(section, name, keys) for section in KEYS for name, keys in document.get(section, {}).items()]
+        listed = ((section, name, keys) for section in KEYS for name, keys in document.get(section, {}).items())
+        declared = [(section, name, self._in_numbers(name, keys)) for section, name, keys in listed]
         variables = [self._declared(*one) for one in declared]
-        for step in (self._set_domain, self._set_moves):
+        for part in (self._set_domain, self._set_moves):
             for (section, name, keys), elements in zip(declared, variables, strict=True):
                 with reading(f"{section}.{name}"):
-                    step(f"{section}.{name}", keys, elements)
+                    part(f"{section}.{name}", keys, elements)
         costs = [self._scalar(document, key) for key in ("stage_cost", "terminal_cost")]
         self.substeps: Any = None
         if "step" in document:
             is_open = document.keys().isdisjoint(["substeps", "integrator"])
-            self.substeps = (substeps or 1) if is_open else whole(self._scalar(document, "substeps", 1))
-            costs[0] += self._integrated(document)
+            self.substeps = chosen.get("substeps", 1) if is_open else whole(self._scalar(document, "substeps", 1))
+            costs[0] += self._integrated(document, (chosen if is_open else document).get("integrator", "rk4"))
         elif self._rates or "running_cost" in document:
             raise KeyError("step")
         for is_end, key in ((False, "constraints"), (True, "terminal_constraints")):
             given = document.get(key, [])
-            for at, text in enumerate([given] if isinstance(given, str) else given):
+            for at, item in enumerate(given if isinstance(given, list) else [given]):
                 with reading(f"{key}[{at}]"):
-                    for margin, is_equality in self.margins(parse(text), {}):
-                        self._require(f"{key}[{at}]", margin, [is_end], is_equality)
+                    self._add_rule(f"{key}[{at}]", item if isinstance(item, dict) else {"holds": item}, is_end)
         self.stages = {}
         for is_end, following in ((False, [one.next for one in self.states]), (True, [])):
-            stage = Stage(const(self.sign) * costs[is_end], self._margins[is_end], following)
+            stage = Stage(
+                total([const(self.sign) * costs[is_end], *self._penalties[is_end]]), self._margins[is_end], following
+            )
             self.stages[is_end] = stage.of(merged(stage.roots))
+
+    def _in_numbers(self, name: str, keys: dict[str, Any]) -> dict[str, Any]:
+        """With what its names and labels stand for."""
+
+        def plain(word: str, given: Any) -> Any:
+            if isinstance(given, dict) and word == "min_dwell" and not given.keys() <= set(names):
+                return {labels.index(label): stay for label, stay in given.items()}
+            if isinstance(given, dict):
+                require_keys(given, names)
+                given = [given.get(one) for one in names]
+            if word not in ("initial", "before"):
+                return given
+            return (
+                [plain(word, one) for one in given]
+                if isinstance(given, list)
+                else labels.index(given)
+                if given in labels
+                else given
+            )
+
+        with reading(name):
+            self._lists[canonical(name)] = names, labels = [
+                list(map(str, keys.get(word, []))) for word in ("names", "labels")
+            ]
+            if any(len(set(one)) < len(one) for one in (names, labels)) or dict in map(
+                type, map(keys.get, ("names", "labels"))
+            ):
+                raise ValueError("a name or a label is repeated, or is in a sheet")
+            implied = ({"size": len(names)} if names else {}) | ({"values": list(range(len(labels)))} if labels else {})
+            return {word: plain(word, given) for word, given in keys.items()} | implied
+
+    def position(self, label: str, beside: list[Tree]) -> Node:
+        """In a variable that it stands beside, or else in every list that has it."""
+        roots = (one[1] if one[0] == "index" else one for one in beside)
+        near = [own for one in roots if one[0] == "name" for own in self._lists.get(one[1], ()) if label in own]
+        found = {
+            own.index(label) for own in near or (own for pair in self._lists.values() for own in pair) if label in own
+        }
+        if len(found) != 1:
+            raise ValueError(f"{label!r} is unknown, or has two meanings")
+        return const(found.pop())
+
+    def _add_rule(self, key: str, keys: dict[str, Any], is_end: bool) -> None:
+        require_keys(keys, "name holds penalty")
+        for text in keys["holds"] if isinstance(keys["holds"], list) else [keys["holds"]]:
+            found = list(self.margins(parse(text), {}))
+            for (margin, is_equality), price in zip(found, self._spread(keys, "penalty", len(found)), strict=True):
+                if price:
+                    self._penalties[is_end].append(price * larger(-margin, margin if is_equality else ZERO))
+                else:
+                    self._require(key, margin, [is_end], is_equality)
 
     def _given(self, given: Any) -> Value:
         if isinstance(given, list):
@@ -161,7 +217,7 @@ class Model(Scope):
             symbols = list(map(canonical, keys.get("components", [name])))
             if len(set(symbols)) < len(symbols) or any(one in self._names or one in self._texts for one in symbols):
                 raise ValueError("a name is taken")
-            names = [f"{symbols[0]}[{at}]" for at in range(size)] if size else symbols
+            names = [f"{symbols[0]}[{at}]" for at in keys.get("names") or range(size)] if size else symbols
             elements = [Variable(one, [], keys.get("integer") is True, keys.get("angle") is True) for one in names]
             nodes = [one.node for one in elements]
             self._names |= {symbols[0]: nodes} if size else dict(zip(symbols, nodes, strict=True))
@@ -195,8 +251,15 @@ class Model(Scope):
             raise ValueError("a set is empty, or has more than constants")
         if "values_by_stage" in keys and len(sets) != self.horizon + key.startswith("states"):
             raise ValueError("values_by_stage needs one set for each stage")
-        ends = zip(*(self._spread(keys, word, len(elements)) for word in ("min", "max")), strict=True)
-        for at, (one, (low, high)) in enumerate(zip(elements, ends, strict=True)):
+        ends = zip(*(self._spread(keys, word, len(elements)) for word in ("min", "max", "penalty")), strict=True)
+        for at, (one, (low, high, price)) in enumerate(zip(elements, ends, strict=True)):
+            if price:
+                paid = price * total(
+                    [larger(miss, ZERO) for miss in (low and low - one.node, high and one.node - high) if miss]
+                )
+                self._penalties[False].append(make("where", at_least(ZERO, self.t), ZERO, paid))
+                self._penalties[True].append(paid)
+                low = high = None
             one.low, one.high = low, high
             one.sets = [[row[at] for row in rows] for rows in sets] if "components" in keys else sets
             one.history = history[at :: len(elements)] if len(history) > 1 else history
@@ -221,10 +284,14 @@ class Model(Scope):
             if keys.get("periodic"):
                 miss = one.node - self.over_time("start", one.node)
                 self._require(f"{key}.periodic", make("sin", miss / const(2)) if one.angle else miss, [True], True)
+        by_label = keys.pop("min_dwell") if isinstance(keys.get("min_dwell"), dict) else {}
         limits = list(spread("min_up", "min_down", "min_dwell", "max_switches"))
         for one, *given in limits[:1] if "components" in keys else limits:
-            if any(given):
-                self._dwell(key, elements if "components" in keys else [one], *(a and whole(a) for a in given))
+            if any(given) or by_label:
+                up, down, dwell, most = (a and whole(a) for a in given)
+                stays = {at: whole(self._given(stay)) for at, stay in by_label.items()}
+                stays |= {at: max(stay, stays.get(at, 1)) for at, stay in ((1, up), (0, down)) if stay}
+                self._dwell(key, elements if "components" in keys else [one], stays, dwell, most)
 
         if keys.get("all_different"):
             self._flags(key, [elements] if "components" in keys else [[one] for one in elements])
@@ -243,11 +310,11 @@ class Model(Scope):
         if one.sets:
             return flat(one.sets)
         if not (one.integer and one.low and one.high):
-            raise ValueError("all_different needs a finite control")
+            raise ValueError(f"{one.name} must be finite")
         ends = [substitute([one.low, one.high], self.data(t)) for t in range(self.horizon)]
         low, high = min(a.exact for a, _ in ends), max(b.exact for _, b in ends)
         if high - low > MOST_ELEMENTS:
-            raise ValueError("all_different has too many values")
+            raise ValueError(f"{one.name} has too many values")
         return [const(at) for at in range(int(low.ceil()), int(high.floor()) + 1)]
 
     def _helper(self, name: str, initial: Node, following: Node | None = None, **domain: Any) -> Variable:
@@ -288,7 +355,7 @@ class Model(Scope):
             self._lags[node := self._helpers[back, one]] = one, back
         return node
 
-    def _dwell(self, key: str, parts: list[Variable], up: Any, down: Any, dwell: Any, most: Any) -> None:
+    def _dwell(self, key: str, parts: list[Variable], stays: dict[int, int], dwell: Any, most: Any) -> None:
         """`wait` counts down the stages until the next switch is allowed."""
 
         def same(now: Sequence[Node], before: Sequence[Node]) -> Node:
@@ -298,7 +365,10 @@ class Model(Scope):
             return reduce(Node.__mul__, (equal(miss, ZERO) for miss in misses))
 
         def stay(value: Node) -> Node:
-            return make("where", equal(value, ONE), *(const(max(a or 1, dwell or 1)) for a in (up, down)))
+            found = const(dwell or 1)
+            for at, least in stays.items():
+                found = make("where", equal(value, const(at)), const(max(least, dwell or 1)), found)
+            return found
 
         switch = ONE - same([one.node for one in parts], [self._earlier(one, 1) for one in parts])
         rows, waits = list(zip(*(one.history for one in parts), strict=True))[::-1], ZERO
@@ -306,7 +376,7 @@ class Model(Scope):
             switch *= at_least(self.t, ONE)
         elif held := next((age for age, row in enumerate(rows) if not whole(same(row, rows[0]))), 0):
             waits = larger(stay(rows[0][0]) - const(held), ZERO)
-        if up or down or dwell:
+        if stays or dwell:
             wait = self._helper("wait", waits, integer=True)
             wait.next = make("where", switch, stay(parts[0].node) - ONE, larger(wait.node - ONE, ZERO))
             self._require(f"{key}: the dwell time", make("where", switch, -wait.node, ZERO))
@@ -315,23 +385,20 @@ class Model(Scope):
             count.next = count.node + switch
             self._require(f"{key}.max_switches", const(most) - count.next)
 
-    def _integrated(self, document: dict[str, Any]) -> Node:
+    def _integrated(self, document: dict[str, Any], integrator: str) -> Node:
         """Sets the next values of the states that have a rate, and returns the integral of the running cost."""
         if self.substeps not in range(1, MOST_SUBSTEPS + 1):
             raise ValueError("the substeps are out of range")
         flows = merged([*self._rates.values(), self._scalar(document, "running_cost")])
         length, names = self._scalar(document, "step") / const(self.substeps), [one.node for one in self._rates]
-        # For each slope: how far along the one before it is taken, and its weight, in sixths.
-        scheme = {"euler": [(0, 6)], "rk4": [(0, 1), (3, 2), (3, 2), (6, 1)]}[document.get("integrator", "rk4")]
-        sixths = {count: length * const(count) / const(6) for count in range(7)}
-        now = [*names, ZERO]
+        formulas, now = merged(step(integrator, names, flows, length, self._members_of)), [*names, ZERO]
         for _ in range(self.substeps):
-            slopes = [[ZERO] * len(flows)]
-            for along, _ in scheme:
-                moved = (x + sixths[along] * k for x, k in zip(now, slopes[-1], strict=True))
-                slopes.append(substitute(flows, dict(zip(names, moved, strict=False))))
-            weighted = [[sixths[weight] * k for k in row] for (_, weight), row in zip(scheme, slopes[1:], strict=True)]
-            now = total([now, *weighted])
+            *states, cost = substitute(formulas, dict(zip(names, now, strict=False)))
+            now = [*states, now[-1] + cost]
         for one, following in zip(self._rates, now, strict=False):
             one.next = following
         return now[-1]
+
+    def _members_of(self, node: Node) -> list[Node] | None:
+        owner = next((one for one in (*self.states, *self.controls) if one.node is node), None)
+        return list({str(one.value): one for one in self._values(owner)}.values()) if owner else None

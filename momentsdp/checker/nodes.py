@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from flint import arb, ctx, fmpq
+from flint import arb, arb_mat, ctx, fmpq, fmpq_mat
 
 LONGEST_RATIONAL = 4096
 # At this precision, a ball that holds a whole number and is this narrow is taken for it. Only plans are replayed so.
@@ -23,6 +23,7 @@ class Node:
     inverse, floor                                            where        a test, and two values; one need not exist
     power            `value` is the exponent, 2 or more       only         its first argument, where the second is 1
     real_power       a base and an exponent                   state        its argument, as a variable of its own
+    expm             a square matrix of data, by rows; `value` is the place of an entry of its exponential
     """
 
     __slots__ = ("args", "op", "value")
@@ -79,6 +80,25 @@ def whole_power(base: Any, exponent: int) -> Any:
     return half * half * base if exponent % 2 else half * half
 
 
+_LATEST: dict[str, Any] = {}
+
+
+def _exponential(entries: list[Any], place: tuple[int, int]) -> Any:
+    """A series that ends stays rational."""
+    size, key = (
+        math.isqrt(len(entries)),
+        (ctx.prec, [one if type(one) is fmpq else (one.mid(), one.rad()) for one in entries]),
+    )
+    if _LATEST.get("key") != key:
+        matrix = fmpq_mat(size, size, entries) if all(type(one) is fmpq for one in entries) else None
+        if matrix is not None and not any((matrix**size).entries()):
+            found: Any = sum((matrix**k / math.factorial(k) for k in range(1, size)), matrix**0)
+        else:
+            found = arb_mat(size, size, entries).exp()
+        _LATEST.update(key=key, found=found)
+    return _LATEST["found"][place]
+
+
 def _worked_out(op: str, values: list[Any], exponent: Any) -> Any:
     """None where a ball leaves it open."""
     first, is_exact = values[0], type(values[0]) is fmpq
@@ -96,6 +116,8 @@ def _worked_out(op: str, values: list[Any], exponent: Any) -> Any:
         return fmpq(first.floor()) if is_exact else first.floor() if first.floor().is_exact() else None
     if op == "max":
         return first if values[2] >= 0 else values[1] if values[2] <= 0 else arb(first).max(arb(values[1]))
+    if op == "expm":
+        return _exponential(values, exponent)
     if op == "real_power":
         return arb(first) ** arb(values[1])
     if op == "sqrt" and is_exact and first >= 0:

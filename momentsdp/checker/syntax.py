@@ -9,7 +9,10 @@ from flint import fmpq
 
 Tree = tuple[Any, ...]
 
-TOKEN = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[^\W\d]\w*|\*\*|//|[<>=!]=|\S")
+QUOTED = "'[^']*'|\"[^\"]*\""
+TOKEN = re.compile(
+    QUOTED + r"|(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[^\W\d]\w*|\*\*|//|[<>=!]=|\S"
+)
 PASTED = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="})
 RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 # From the loosest to the tightest.
@@ -35,7 +38,11 @@ def canonical(name: str) -> str:
 
 
 def parse(text: str) -> Tree:
-    text = re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda found: f"^{found[0].translate(RAISED)} ", canonical(text).translate(PASTED))
+    def plain(piece: str) -> str:
+        piece = canonical(piece).translate(PASTED)
+        return re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda found: f"^{found[0].translate(RAISED)} ", piece)
+
+    text = "".join(one if at % 2 else plain(one) for at, one in enumerate(re.split(f"({QUOTED})", text)))
     parser = _Parser(["", *reversed(TOKEN.findall(text))])
     tree = parser.joined()
     parser.expect("")
@@ -90,6 +97,8 @@ class _Parser:
         token = self.tokens.pop()
         if re.match(r"\.?[0-9]", token):
             return ("number", rational(token))
+        if re.fullmatch(QUOTED, token):
+            return ("text", token[1:-1])
         if not re.match(r"\w", token):
             raise ValueError(f"expected a number or a name, but found {token or 'the end'}")
         return ("call", token, self.items(")")) if self.accept("(") else ("name", token)

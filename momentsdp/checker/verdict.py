@@ -12,6 +12,7 @@ from .certificate import Invalid, Meter, leaves, read_certificate, require
 from .data import read_document
 from .dual import Rows
 from .horizon import Horizon, Ranges
+from .integrators import INTEGRATORS
 from .model import MOST_SUBSTEPS, Model
 from .nodes import TIE_BITS
 from .plan import cost_of
@@ -54,9 +55,7 @@ def objective_of(document: dict[str, Any], certificate: dict[str, Any]) -> Any:
     for bits in PLAN_BITS:
         try:
             with ctx.workprec(bits):
-                cost = cost_of(
-                    Model(document, certificate.get("substeps")), certificate["plan"], certificate.get("states", {})
-                )
+                cost = cost_of(Model(document, certificate), certificate["plan"], certificate.get("states", {}))
                 if type(cost) is fmpq or cost.rel_accuracy_bits() > 60 or bits == PLAN_BITS[-1]:
                     return arb(cost)
         except Invalid:
@@ -93,7 +92,8 @@ def bound_of(model: Model, certificate: dict[str, Any], meter: Meter) -> Any:
 
 def _judged(document: dict[str, Any], certificate: dict[str, Any], gap: float, meter: Meter) -> Verdict:
     require(0 < certificate.get("substeps", 1) <= MOST_SUBSTEPS, "reference", "substeps", "they are out of range")
-    model = Model(document, certificate.get("substeps"))
+    require(certificate.get("integrator", "rk4") in INTEGRATORS, "reference", "integrator", "it is unknown")
+    model = Model(document, certificate)
     cost = objective_of(document, certificate) if "plan" in certificate else None
     return verdict_on(cost, bound_of(model, certificate, meter), model.sign, gap, model.substeps)
 

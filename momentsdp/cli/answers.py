@@ -24,15 +24,22 @@ class Destination:
     plot: str | None = None
     verbose: bool = False
     certificate: str | None = None
+    report: str | None = None
+    receiver: Callable[[dict[str, Any]], int] | None = None
+    """It takes the answer in place of the terminal, and gives the exit status."""
 
     def check(self, inputs: Sequence[PathLike], start: str | None = None) -> None:
         """Call it before the work starts. A better plan may replace the `start`."""
-        require_apart([self.output, self.plot, self.certificate], inputs)
-        require_apart([self.plot, self.certificate], [start])
+        require_apart([self.output, self.plot, self.certificate, self.report], inputs)
+        require_apart([self.plot, self.certificate, self.report], [start])
         if self.certificate is not None:
             from momentsdp.api.certificates import require_certificate_name
 
             require_certificate_name(self.certificate)
+        if self.report is not None:
+            from momentsdp.textio.table_file import require_table_name
+
+            require_table_name(self.report)
         if self.output is not None:
             require_writable(self.output)
             require_named_as(self.output, "CSV")
@@ -96,12 +103,17 @@ def _certify(result: "ms.Result", path: str, options: Options) -> None:
 
 
 def _deliver(record: dict[str, Any], result: "ms.Result | None", destination: Destination) -> int:
-    """Each of the three is tried whatever became of the others. The slow plot comes last."""
+    """Each output is tried whatever became of the others. The slow plot comes last."""
+    if destination.receiver:
+        return destination.receiver(record)
     with ExitStack() as later:
         if result is None:
             later.callback(_say_if_old, destination.plot)
         if result is None or result.plan is None:
             later.callback(_say_if_old, destination.output)
+            later.callback(_say_if_old, destination.report)
+        elif destination.report is not None:
+            later.callback(result.save_report, destination.report)
         if destination.verbose:
             later.callback(terminal.remark_methods, record["methods"])
         if result is not None and destination.plot is not None:
@@ -128,6 +140,7 @@ def _no_plan(options: Options, cause: str, seconds: float) -> dict[str, Any]:
     return {
         "status": "unknown",
         **dict.fromkeys(["objective", "bound", "gap", "plan", "violation", "substeps", "integration_error"]),
+        **dict.fromkeys(["integrator", "conflict"]),
         "relaxation": dict.fromkeys(["kind", "order", "solver", "value"]),
         "proof": "none",
         "methods": [],

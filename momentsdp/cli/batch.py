@@ -44,9 +44,16 @@ def _loaded(path: str) -> Any:
     return path
 
 
+def _row(record: dict[str, Any]) -> str:
+    return " ".join([str(record["row"] or ""), *record.get("labels", {}).values()])
+
+
 @click.command()
 @click.argument("models", metavar="MODEL...", nargs=-1, required=True)
-@click.option("--rows", metavar="VALUES.csv", help="One job per row; each column names a parameter or a state.")
+@click.option(
+    "--rows", metavar="VALUES.csv", help="One job per row; each column names a parameter or a state, or holds labels."
+)
+@click.option("--table", metavar="FILE", help="Write a row for each job, as .csv or .xlsx.")
 @click.option("-o", "--output", metavar="RESULTS.jsonl", help="Append results here, and skip the jobs that it has.")
 @click.option("--workers", type=int, help="Local processes; by default one per core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
@@ -57,7 +64,7 @@ def _loaded(path: str) -> Any:
 @shared.set_option
 @shared.json_option
 def batch(
-    models: tuple[str, ...], scheduler: str | None, settings: tuple[str, ...], as_json: bool, **options: Any
+    models: tuple[str, ...], scheduler: str | None, settings: shared.Changes, as_json: bool, **options: Any
 ) -> int:
     """Solve many models, or one model over rows of values.
 
@@ -69,16 +76,19 @@ def batch(
         if streaming:
             terminal.print_json(record)
         detail = record["message"] if record["status"] == "error" else number(record["objective"])
-        row = f", row {record['row']}" if record["row"] else ""
+        row = f", row {_row(record)}" if record["row"] else ""
         terminal.remark(f"{record['model']}{row}: {record['status']}: {detail}")
 
     with _executor(scheduler) as executor:
-        jobs, values = map(_loaded, models) if settings else models, shared.parse_settings(settings)
+        jobs, changes = (
+            map(_loaded, models) if settings else models,
+            {"values": settings.values, "horizon": settings.horizon},
+        )
         try:
-            records = ms.batch(jobs, values=values, executor=executor, on_result=report, **shared.given(options))
+            records = ms.batch(jobs, executor=executor, on_result=report, **shared.given(options | changes))
         except terminal.OutputClosed:  # nobody would get the remaining results
             return terminal.NO_ANSWER
-    rows = [(one["model"], str(one["row"] or ""), one["status"], number(one.get("objective"))) for one in records]
+    rows = [(one["model"], _row(one), one["status"], number(one.get("objective"))) for one in records]
     with suppress(terminal.OutputClosed):
         if as_json:
             terminal.print_json({"results": records})

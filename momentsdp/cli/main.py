@@ -16,6 +16,7 @@ import momentsdp as ms
 from momentsdp.backends.native import CALLING_THREAD
 from momentsdp.cli import options as shared
 from momentsdp.cli import terminal
+from momentsdp.cli.ampl import serve_ampl
 from momentsdp.cli.answers import Destination, answer_solve
 from momentsdp.cli.batch import batch
 from momentsdp.cli.relaxations import bound, explain, export
@@ -28,11 +29,13 @@ FULL_COLLECTION_EVERY = 50
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(ms.__version__, prog_name="momentsdp")
+@click.version_option(ms.__version__, "-v", "--version", prog_name="momentsdp")
 def commands() -> None:
     """Dynamic programs with discrete decisions: a plan, and a bound that can be trusted.
 
     MODEL is a TOML or AMPL .nl file, or the name of a bundled example. Try: momentsdp solve inventory-12
+
+    As a solver for AMPL, Pyomo or JuMP: momentsdp STUB -AMPL [time_limit=20]
 
     Exit status: 0 an answer, 2 bad input, 3 infeasible or unbounded, 4 no answer.
     """
@@ -42,6 +45,8 @@ def commands() -> None:
 @shared.search_options
 @shared.plan_options
 @click.option("--start", metavar="PLAN.csv", help="Begin from this plan; an infeasible one is a hint.")
+@click.option("--fix", metavar="PLAN.csv", help="The filled cells of this plan are already decided.")
+@click.option("--report", metavar="FILE", help="Write the plan with its data and costs, as .csv or .xlsx.")
 @click.option("--certificate", metavar="FILE", help="Then write a proof for `verify`, as .json or .json.gz.")
 @click.option("-v", "--verbose", is_flag=True, help="Report each turn, and what each method did, on standard error.")
 @click.option("--methods", metavar="A,B", help="Run only these; `momentsdp methods` lists them.")
@@ -54,7 +59,7 @@ def commands() -> None:
 def solve(
     watchdog: Watchdog,
     model: str,
-    settings: tuple[str, ...],
+    settings: shared.Changes,
     as_json: bool,
     output: str | None,
     plot: str | None,
@@ -62,15 +67,19 @@ def solve(
     debug_solution: str | None,
     verbose: bool,
     certificate: str | None,
+    fix: str | None,
+    report: str | None,
     **options: Any,
 ) -> int:
     """Find the best plan, its cost and a bound."""
-    destination = Destination(as_json, output, plot, verbose, certificate)
+    destination = Destination(as_json, output, plot, verbose, certificate, report)
 
     def prepare() -> Callable[..., "ms.Result"]:
         loaded = shared.load_model(model, settings)
-        destination.check([*shared.files_of(loaded), *filter(None, [debug_solution])], start)
-        return partial(ms.solve, loaded, **shared.given(options | {"start": start, "debug_solution": debug_solution}))
+        destination.check([*shared.files_of(loaded), *filter(None, [debug_solution, fix])], start)
+        return partial(
+            ms.solve, loaded, **shared.given(options | {"start": start, "debug_solution": debug_solution, "fix": fix})
+        )
 
     return answer_solve(prepare, Options(**shared.given(options)), destination, watchdog)
 
@@ -110,7 +119,7 @@ def recover(
 )
 @shared.set_option
 @shared.json_option
-def check(model: str, plan: str, tolerance: float, settings: tuple[str, ...], as_json: bool) -> int:
+def check(model: str, plan: str, tolerance: float, settings: shared.Changes, as_json: bool) -> int:
     """Replay any plan: its cost, or each thing that it breaks."""
     record = ms.check(shared.load_model(model, settings), plan, tolerance=tolerance).to_dict()
     with suppress(terminal.OutputClosed):
@@ -124,7 +133,7 @@ def check(model: str, plan: str, tolerance: float, settings: tuple[str, ...], as
 @click.option("--gap", type=float, default=1e-4, show_default=True, help="Relative gap that counts as optimal.")
 @shared.set_option
 @shared.json_option
-def verify(model: str, certificate: str, gap: float, settings: tuple[str, ...], as_json: bool) -> int:
+def verify(model: str, certificate: str, gap: float, settings: shared.Changes, as_json: bool) -> int:
     """Check a certificate, with a program that shares no code with the solver."""
     from momentsdp.checker.verdict import EXIT_STATUS
 
@@ -200,7 +209,10 @@ for command in (batch, bound, export, explain):
 def _run(arguments: Sequence[str] | None, watchdog: Watchdog) -> int:
     with warnings.catch_warnings(action="default", category=ms.InputWarning), watchdog.errors_after_a_signal():
         warnings.showwarning = lambda message, *_, **__: terminal.complain("Warning", message)
-        return commands.main(arguments, "momentsdp", standalone_mode=False, obj=watchdog) or 0
+        given = list(sys.argv[1:] if arguments is None else arguments)
+        if "-AMPL" in given:
+            return serve_ampl(given, watchdog)
+        return commands.main(given, "momentsdp", standalone_mode=False, obj=watchdog) or 0
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import wraps
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,7 +15,7 @@ from momentsdp.options import FINITE_TREATMENTS, FORMS, RELAXATIONS, SPARSITIES,
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from momentsdp.frontend.model.model import Model
+    from momentsdp.frontend.python_model import Model
 
 Decorator = Callable[[Any], Any]
 DEEPEST_LIST = 16
@@ -29,13 +31,37 @@ def _together(*decorators: Decorator) -> Decorator:
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-set_option = click.option(
+_set_option = click.option(
     "--set",
     "settings",
     multiple=True,
     metavar="NAME=VALUE",
-    help="Change a parameter, table or initial state; 1,2,3 is a list and [[1,2],[3,4]] a matrix.",
+    help="Change a parameter, table or initial state: to a number, a list as 1,2,3, or a formula in old values.",
 )
+
+
+@dataclass(frozen=True)
+class Changes:
+    """To a model, from --set and --horizon."""
+
+    values: dict[str, Any]
+    horizon: int | None
+
+    def __bool__(self) -> bool:
+        return bool(self.values) or self.horizon is not None
+
+
+def set_option(command: Any) -> Any:
+    """The command gets both options as its `settings`."""
+
+    @wraps(command)
+    def with_changes(*arguments: Any, settings: tuple[str, ...], horizon: int | None, **options: Any) -> Any:
+        return command(*arguments, settings=Changes(parse_settings(settings), horizon), **options)
+
+    horizon = click.option("--horizon", type=int, metavar="N", help="Cut the model, and its data, to N stages.")
+    return _set_option(horizon(with_changes))
+
+
 time_option = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the best answer so far."
 )
@@ -91,7 +117,7 @@ def parse_settings(settings: tuple[str, ...]) -> dict[str, Any]:
 
 def parse_solver_options(settings: tuple[str, ...]) -> dict[str, Any] | None:
     pairs = (_name_and_value("--solver-option", setting) for setting in settings)
-    return {name: _plain_value(text) for name, text in pairs} or None
+    return {name: plain_value(text) for name, text in pairs} or None
 
 
 def parse_orders(text: str | None) -> list[int] | None:
@@ -107,7 +133,7 @@ def _name_and_value(option: str, setting: str) -> tuple[str, str]:
     return name, text
 
 
-def _plain_value(text: str) -> Any:
+def plain_value(text: str) -> Any:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
@@ -135,14 +161,15 @@ def _items(text: str, setting: str, level: int = 0) -> list[Any]:
     return items
 
 
-def load_model(path: str, settings: tuple[str, ...]) -> "Model":
+def load_model(path: str, settings: Changes) -> "Model":
     from momentsdp.frontend.loading import load
 
-    return load(path).with_values(parse_settings(settings))
+    model = load(path).with_values(settings.values)
+    return model if settings.horizon is None else model.with_horizon(settings.horizon)
 
 
 def files_of(model: "Model") -> "list[Path]":
     from momentsdp.frontend.inputs import files_read
-    from momentsdp.frontend.model.model import source_of
+    from momentsdp.frontend.python_model import source_of
 
     return files_read(source_of(model))

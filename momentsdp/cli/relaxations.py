@@ -30,7 +30,7 @@ from momentsdp.textio.outputs import require_apart
 def bound(
     watchdog: Watchdog,
     model: str,
-    settings: tuple[str, ...],
+    settings: shared.Changes,
     as_json: bool,
     tighten: str,
     orders: str | None,
@@ -126,7 +126,7 @@ def _relax(model: "ms.Model", options: dict[str, Any]) -> tuple["ms.SDP", dict[s
 )
 @shared.model_options
 @shared.tighten_option
-def export(model: str, output: str, settings: tuple[str, ...], as_json: bool, **options: Any) -> None:
+def export(model: str, output: str, settings: shared.Changes, as_json: bool, **options: Any) -> None:
     """Write the relaxation for an outside solver, with its map.
 
     CSDP, SDPA and DSDP read .dat-s. MOSEK does not: give it .cbf. SeDuMi reads .mat.
@@ -162,9 +162,7 @@ def export(model: str, output: str, settings: tuple[str, ...], as_json: bool, **
 @click.option("--plot", metavar="FILE", help="Draw the SDP's block structure.")
 @shared.model_options
 @shared.tighten_option
-def explain(
-    model: str, latex: bool, plot: str | None, settings: tuple[str, ...], as_json: bool, **options: Any
-) -> None:
+def explain(model: str, latex: bool, plot: str | None, settings: shared.Changes, as_json: bool, **options: Any) -> None:
     """Show the three steps for this model, and the sizes of the SDP."""
     loaded = shared.load_model(model, settings)
     Destination(as_json, plot=plot).check(shared.files_of(loaded))

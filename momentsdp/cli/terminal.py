@@ -88,16 +88,16 @@ def remark_methods(methods: Sequence[Mapping[str, Any]]) -> None:
     print_rows([("method", "seconds", "plans", "bounds"), *rows], write=remark)
 
 
-def print_series(title: str, series: tables.Series, digits: int = 6) -> None:
+def print_series(title: str, series: tables.Series, digits: int = 6, index: Sequence[str] | None = None) -> None:
     echo(f"\n{title}")
-    print_rows(tables.stage_rows(series, digits), numeric=True)
+    print_rows(tables.stage_rows(series, digits, index), numeric=True)
 
 
 def print_solved(result: Mapping[str, Any]) -> None:
     print_rows(tables.solve_summary(result))
     plans = result.get("plans") or [result["plan"]] * bool(result["plan"])
     for position, plan in enumerate(plans, start=1):
-        print_series(f"Plan {position}" if len(plans) > 1 else "Plan", plan)
+        print_series(f"Plan {position}" if len(plans) > 1 else "Plan", plan, index=result.get("index"))
 
 
 def print_bound(result: Mapping[str, Any]) -> None:
@@ -116,7 +116,7 @@ def print_checked(result: Mapping[str, Any]) -> None:
     print_rows([("status", result["status"]), ("objective", tables.number(result["objective"])), *substeps])
     if violations:
         rows = [
-            (tables.number(one["stage"]).replace("none", ""), tables.number(one["amount"], 6), one["what"])
+            (f"{one['stage']} {one.get('label', '')}".strip(), tables.number(one["amount"], 6), one["what"])
             for one in violations[:SHOWN_VIOLATIONS]
         ]
         echo("\nViolations")

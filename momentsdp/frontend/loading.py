@@ -6,14 +6,15 @@ from typing import Any
 
 from momentsdp.errors import ModelError, quote, suggestion
 from momentsdp.examples import example_names, example_path
-from momentsdp.frontend.csv_source import names_asked, read_source
 from momentsdp.frontend.model.ampl.document import read_nl
 from momentsdp.frontend.model.declarations import KEYS, require_known_keys
 from momentsdp.frontend.model.document import FORMAT_VERSION
-from momentsdp.frontend.model.model import Model, model_of, source_of
-from momentsdp.frontend.model.source import new_source
+from momentsdp.frontend.model.source import Source, new_source
+from momentsdp.frontend.model.stage_index import stage_index
 from momentsdp.frontend.passes.definedness import domain_conditions
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import Model, model_of, source_of
+from momentsdp.frontend.sheet_source import is_source, read_labels, read_numbers
 from momentsdp.frontend.top_keys import INTEGRATION_KEYS, NEVER_PARAMETERS, TOP_KEYS, require_at_top
 from momentsdp.textio.atomic import PathLike
 from momentsdp.textio.toml import read_toml
@@ -52,13 +53,18 @@ def from_document(document: dict[str, Any], folder: Path, file: Path | None = No
     if file:
         source.files["model"] = file.absolute()
     given = [*_section(document, "parameters").values(), *_section(document, "tables").values()]
-    csv_sources = [value for value in given if isinstance(value, dict)]
+    sheets = [value for value in given if isinstance(value, dict)]
 
     def data(section: str, name: str, value: Any) -> Any:
         if isinstance(value, dict):
             key = f"{section}.{name}"
-            source.labels.note_columns(key, names_asked(value))
-            source.files[key], value = read_source(key, value, folder, csv_sources, by_stage=section == "parameters")
+            source.files[key], value, axes = read_numbers(key, value, folder, sheets, by_stage=section == "parameters")
+            source.labels.note_sheet(key, axes)
+        return value
+
+    def words(key: str, value: Any) -> Any:
+        if is_source(value):
+            source.files[key], value, _ = read_labels(key, value, folder, sheets)
         return value
 
     for name, value in _section(document, "parameters").items():
@@ -70,7 +76,11 @@ def from_document(document: dict[str, Any], folder: Path, file: Path | None = No
     for section, keys in KEYS.items():
         for name, keywords in _section(document, section).items():
             require_known_keys(f"{section}.{name}", keywords, keys)
-            source.add_variable(section, name, keywords)
+            listed = {word: words(f"{section}.{name}.{word}", keywords.get(word)) for word in ("names", "labels")}
+            source.add_variable(section, name, keywords | listed)
+    if (index := document.get("index")) is not None:
+        heading = index.get("column") if isinstance(index, dict) else None
+        source.index = stage_index(index["values"] if heading and "values" in index else words("index", index), heading)
     sense = document.get("sense", "min")
     if sense not in ("min", "max"):
         raise ModelError(f'sense: expected "min" or "max", not {quote(sense)}')
@@ -78,7 +88,7 @@ def from_document(document: dict[str, Any], folder: Path, file: Path | None = No
     source.set_objective(*costs, maximize=sense == "max")
     source.set_integration(*map(document.get, INTEGRATION_KEYS))
     for key in ("constraints", "terminal_constraints"):
-        source.add_constraints(key, _relations(document, key))
+        _add_constraints(source, key, document.get(key, []))
     statement_of(source)
     return model_of(source)
 
@@ -90,10 +100,13 @@ def _section(document: dict[str, Any], key: str) -> dict[str, Any]:
     return section
 
 
-def _relations(document: dict[str, Any], key: str) -> list[str]:
-    given = document.get(key, [])
-    relations = given if isinstance(given, list) else [given]
-    for position, relation in enumerate(relations):
-        if not isinstance(relation, str):
-            raise ModelError(f'{key}[{position}]: expected text such as "x <= 1", not {quote(relation)}')
-    return relations
+def _add_constraints(source: Source, key: str, given: Any) -> None:
+    for position, item in enumerate(given if isinstance(given, list) else [given]):
+        place, keys = f"{key}[{position}]", item if isinstance(item, dict) else {"holds": item}
+        require_known_keys(place, keys, ("name", "holds", "penalty"))
+        if "holds" not in keys:
+            raise ModelError(f"{place}: the key 'holds' is missing, as in {{ holds = \"x <= 1\", penalty = 2 }}")
+        texts = keys["holds"] if isinstance(item, dict) and isinstance(keys["holds"], list) else [keys["holds"]]
+        if not all(isinstance(text, str) for text in texts):
+            raise ModelError(f'{place}: expected text such as "x <= 1", not {quote(keys["holds"])}')
+        source.add_constraints(key, texts, keys.get("name"), keys.get("penalty"))

@@ -6,13 +6,14 @@ from typing import Any, NoReturn
 
 from momentsdp.errors import ModelError
 from momentsdp.frontend.model.declarations import KEYS
+from momentsdp.frontend.sheet_source import is_source
 
 # A user may well call a parameter "step" or "name", but hardly one of these.
 NEVER_PARAMETERS = ("stage_cost", "terminal_cost", "constraints", "terminal_constraints", "sense")
 INTEGRATION_KEYS = ("step", "integrator", "substeps")
 SECTIONS = ("parameters", "tables", "definitions", *KEYS)
-TOP_KEYS = ("horizon", "name", *NEVER_PARAMETERS, "running_cost", *INTEGRATION_KEYS, *SECTIONS, "version")
-NO_FORMULAS = ("name", "sense", "integrator")
+TOP_KEYS = ("horizon", "name", *NEVER_PARAMETERS, "running_cost", *INTEGRATION_KEYS, *SECTIONS, "version", "index")
+NO_FORMULAS = ("index", "name", "sense", "integrator")
 
 
 def require_at_top(document: dict[str, Any], is_typed: bool) -> None:
@@ -20,7 +21,7 @@ def require_at_top(document: dict[str, Any], is_typed: bool) -> None:
     for section in SECTIONS:
         entries = document.get(section)
         for name, value in entries.items() if isinstance(entries, dict) else ():
-            if name in TOP_KEYS and _is_misplaced(document, section, name, is_typed):
+            if name in TOP_KEYS and name != "index" and _is_misplaced(document, section, name, is_typed):
                 is_name = section not in KEYS and name not in (*NEVER_PARAMETERS, *SECTIONS) and name != "horizon"
                 _refuse(section, name, ". If it is a name of yours, no formula uses it: remove it" * is_name)
             for key in value if isinstance(value, dict) else ():
@@ -37,7 +38,7 @@ def _is_misplaced(document: dict[str, Any], section: str, name: str, is_typed: b
     if section in KEYS:
         return not isinstance(value, dict) or (name in SECTIONS and bool(value) and not value.keys() & KEYS[section])
     if name in SECTIONS:
-        return isinstance(value, dict) and "csv" not in value
+        return isinstance(value, dict) and not is_source(value)
     if (name in NEVER_PARAMETERS and section != "tables") or (name == "horizon" and name not in document):
         return True
     if not is_typed or value == document.get(name) or (name in INTEGRATION_KEYS and _is_idle(document, value)):

@@ -73,7 +73,7 @@ def _attempts(
 
 def prove(
     document: dict[str, Any],
-    substeps: int | None,
+    heading: dict[str, Any],
     plan: dict[str, list[Any]],
     cost: float,
     claimed: float,
@@ -96,7 +96,7 @@ def prove(
     if -math.inf < claimed < (cost - gap * size if cost < math.inf else cost):
         aim = claimed
     with ctx.workprec(BOUND_BITS):
-        attempts = _attempts(Model(document, substeps), cost, aim, size, plan, Meter(on_place), clock)
+        attempts = _attempts(Model(document, heading), cost, aim, size, plan, Meter(on_place), clock)
         best = attempts[0]
         with suppress(TimeUp):
             while not best.bound >= aim and (going := [one for one in attempts if one.steps]):

@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 
 from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arithmetic.nodes import walk
-from momentsdp.frontend.model.builders import KNIGHT_MOVES, ROOK_TABLES
+from momentsdp.frontend.builders import KNIGHT_MOVES, ROOK_TABLES
 from momentsdp.frontend.model.statement import FiniteSets
 from momentsdp.problem.problem import Problem
 from momentsdp.reports.figures import PLAN_COLOUR

@@ -29,7 +29,12 @@ SETS_SHOWN = 3
 MOST_TERMS_SHOWN = 500
 
 ZERO = sympy.S.Zero
-INTEGRATORS = {"rk4": "the classical Runge-Kutta method", "euler": "Euler's method"}
+INTEGRATORS = {
+    "exact": "the matrix exponential",
+    "stiff": "the Rosenbrock method RODAS3",
+    "rk4": "the classical Runge-Kutta method",
+    "euler": "Euler's method",
+}
 
 
 def explain(relaxation: Relaxation, source: Source, sizes: Mapping[str, Any], holds: str) -> list[Section]:
@@ -192,10 +197,10 @@ def _dynamics(relaxation: Relaxation, draft: Draft, names: Mapping[sympy.Symbol,
                 yield Formula(Mean(function(Following(x))), "=", _expectation(function(expr), names, by_variable))
     yield from _rest(states, "states")
     if stated.step is not None and (draft.rates or draft.running_cost):
-        count = relaxation.problem.stated.substeps
+        count, integrator = relaxation.problem.stated.substeps, relaxation.problem.stated.integrator or "rk4"
         yield (
             f"A stage lasts {to_text(stated.step)}. Rates are integrated over it, with the controls held, by "
-            f"{INTEGRATORS[draft.integrator]} in {count} step{'s' * (count > 1)}; what that gives "
+            f"{INTEGRATORS[integrator]} in {count} step{'s' * (count > 1)}; what that gives "
             "is the next state."
         )
     kept = {

@@ -2,7 +2,9 @@
 
 import io
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -29,6 +31,14 @@ def new_figure(title: str, subtitle: str, width: float, height: float) -> Figure
     name = textwrap.shorten(printable(title), 90, placeholder=" ...")
     figure.suptitle("\n".join(filter(None, [name, subtitle])), fontsize=11, parse_math=False, usetex=False)
     return figure
+
+
+def name_ticks(axis: Any, places: Any, texts: Sequence[str], most: int) -> None:
+    """Users' labels, which are never read as mathematics. Long ones along the bottom are slanted."""
+    chosen = range(0, len(texts), -(-len(texts) // most))
+    shown = [texts[at] if len(texts[at]) <= 25 else texts[at][:22] + "..." for at in chosen]
+    slant = {"rotation": 25, "ha": "right"} if axis.axis_name == "x" and sum(map(len, shown)) > 60 else {}
+    axis.set_ticks([places[at] for at in chosen], shown, parse_math=False, usetex=False, **slant)
 
 
 def picture_format(path: PathLike) -> str:

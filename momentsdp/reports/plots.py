@@ -18,7 +18,7 @@ from momentsdp.lowering.legend import Moments, Weights
 from momentsdp.problem.members import wrap_angle
 from momentsdp.problem.problem import Box, Problem
 from momentsdp.reports.board import board_size, draw_board
-from momentsdp.reports.figures import DATA_COLOUR, PLAN_COLOUR, WEIGHT_COLOUR, new_figure, saved
+from momentsdp.reports.figures import DATA_COLOUR, PLAN_COLOUR, WEIGHT_COLOUR, name_ticks, new_figure, saved
 from momentsdp.reports.tables import number
 from momentsdp.textio.atomic import PathLike
 
@@ -46,7 +46,7 @@ def plot_result(
     The result of a bound has its means drawn in place of a plan.
     """
     is_bound = "means" in result
-    plan = result["means" if is_bound else "plan"] or {}
+    plan = _in_numbers(problem, result["means" if is_bound else "plan"] or {})
     keys = ("value", "certified") if is_bound else ("objective", "bound", "gap")
     figures = ", ".join(f"{key} {number(result[key], 2 if key == 'gap' else 7)}" for key in keys)
     subtitle = f"{result['status']}: {figures}"
@@ -56,7 +56,9 @@ def plot_result(
     if len(groups) > len(names):
         subtitle += f" (the first {len(names)} of {len(groups)} variables)"
     if designs:
-        subtitle += "\n" + ", ".join(f"{name} = {number(plan[name][0], 6)}" for name in designs[:6])
+        subtitle += "\n" + ", ".join(
+            f"{name} = {number(result['means' if is_bound else 'plan'][name][0], 6)}" for name in designs[:6]
+        )
     columns = max(1, -(-len(names) // PANELS_PER_COLUMN))
     rows = max(1, -(-len(names) // columns))
     board = board_size(problem) if plan and not is_bound else None
@@ -66,7 +68,7 @@ def plot_result(
         figure.text(0.5, 0.45, "There is no plan to draw.", ha="center")
         return saved(figure, path)
 
-    plans = (result.get("plans") or [plan])[:MOST_TIES_DRAWN]
+    plans = [_in_numbers(problem, one) for one in (result.get("plans") or [plan])[:MOST_TIES_DRAWN]]
     grid = figure.add_gridspec(rows + bool(history), columns + bool(board))
     if history:
         _draw_history(figure.add_subplot(grid[rows, :]), problem, history)
@@ -77,13 +79,24 @@ def plot_result(
         axes = figure.add_subplot(grid[position % rows, position // rows + bool(board)])
         if len(groups[name]) > 1:
             _draw_vector(axes, name, np.array([plan[one] for one in groups[name]]), times, problem.horizon)
+            if (elements := [one.partition("[")[2][:-1] for one in groups[name]]) != list(
+                map(str, range(len(elements)))
+            ):
+                name_ticks(
+                    axes.xaxis if len(plan[groups[name][0]]) == 1 else axes.yaxis, range(len(elements)), elements, 12
+                )
+                axes.set_ylabel(name[:30], parse_math=False, usetex=False)
         else:
             _draw_variable(axes, problem, problem.column_of[name], [one[name] for one in plans], moments, times)
             if tube and problem.column_of[name] < problem.state_count:
                 _draw_tube(axes, tube, problem.column_of[name], times)
         is_lowest = position % rows == rows - 1 or position == len(names) - 1 or problem.horizon == 1
         axes.tick_params(labelbottom=is_lowest)
-        axes.set_xlabel(axes.get_xlabel() or ("stage t" if times is None else "time") * is_lowest)
+        along = "stage t" if times is None else "time"
+        if (index := problem.stated.index) and not axes.get_xlabel():
+            name_ticks(axes.xaxis, range(len(index.texts)) if times is None else times, index.texts, 6)
+            along = index.heading[:60]
+        axes.set_xlabel(axes.get_xlabel() or along * is_lowest, parse_math=False, usetex=False)
     handles: list[Any] = [
         Line2D([], [], color=PLAN_COLOUR, marker="o", markersize=4, label="mean" if is_bound else "plan")
     ]
@@ -97,6 +110,11 @@ def plot_result(
         handles.append(Patch(color=DATA_COLOUR, alpha=0.5, label="demand"))
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
     return saved(figure, path)
+
+
+def _in_numbers(problem: Problem, plan: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
+    labels = problem.stated.labels
+    return {name: [labels[name].index(v) if isinstance(v, str) else v for v in row] for name, row in plan.items()}
 
 
 def _draw_tube(axes: Axes, tube: Box, column: int, times: Floats | None) -> None:
@@ -216,6 +234,8 @@ def _draw_variable(
     axes.yaxis.set_major_locator(
         MaxNLocator(5, steps=[1, 2, 5, 10], integer=isinstance(plans[0][0], int), min_n_ticks=1)
     )
+    if labels := problem.stated.labels.get(problem.names[column]):
+        name_ticks(axes.yaxis, range(len(labels)), labels, 12)
     axes.use_sticky_edges = False
     axes.margins(y=0.15)
     axes.spines[["top", "right"]].set_visible(False)

@@ -1,16 +1,13 @@
 """Results as rows of text, for terminals, notebooks and CSV files. They start from the JSON objects."""
 
-import csv
-import io
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from momentsdp.errors import OptionError
-from momentsdp.textio.atomic import PathLike, replacing
 
 Rows = list[tuple[str, str]]
-Series = Mapping[str, Sequence[float]]
+Series = Mapping[str, Sequence[Any]]
 
 SHOWN_STAGES = 200
 SHOWN_IN_A_LINE = 24
@@ -25,9 +22,9 @@ PROOFS = {
 }
 
 
-def number(value: float | None, digits: int = 10) -> str:
-    if value is None:
-        return "none"
+def number(value: float | str | None, digits: int = 10) -> str:
+    if value is None or isinstance(value, str):
+        return value or "none"
     if isinstance(value, int):
         return str(value) if abs(value) < 10**30 else f"about 10^{math.log10(abs(value)):.0f}"
     return f"{value:.{digits}g}"
@@ -57,6 +54,8 @@ def solve_summary(result: Mapping[str, Any]) -> Rows:
         for key in ("violation", "substeps", "integration_error")
         if result.get(key)
     ]
+    if result.get("integrator") in ("exact", "stiff"):
+        rows.append(("integrator", result["integrator"]))
     used = result["relaxation"]
     if used["kind"]:
         rows.append(
@@ -105,9 +104,10 @@ def size_summary(sizes: Mapping[str, Any]) -> Rows:
     return [*counts, ("blocks", blocks or "none: this is a linear program")]
 
 
-def stage_rows(series: Series, digits: int = 6) -> list[list[str]]:
+def stage_rows(series: Series, digits: int = 6, index: Sequence[str] | None = None) -> list[list[str]]:
     """A header, then a row per stage; the middle of a long horizon is left out."""
     length = max(map(len, series.values()))
+    series = {"": index, **series} if index else series
     stages: list[int | None] = list(range(length))
     if length > SHOWN_STAGES:
         stages[SHOWN_STAGES // 4 : -SHOWN_STAGES // 4] = [None]
@@ -135,14 +135,3 @@ def frame_of(series: Series) -> Any:
     except ImportError:
         raise OptionError("to_frame needs pandas: pip install pandas") from None
     return pandas.DataFrame({name: pandas.Series(values) for name, values in series.items()}).rename_axis("t")
-
-
-def write_plan(path: PathLike, plan: Series, horizon: int) -> None:
-    """Names begin with a letter or _, so no spreadsheet takes one for a formula."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["t", *plan])
-    for stage in range(max(horizon, *map(len, plan.values()))):
-        writer.writerow([stage, *(values[stage] if stage < len(values) else "" for values in plan.values())])
-    with replacing(path) as stream:
-        stream.write(text.getvalue().encode())

@@ -41,7 +41,7 @@ def _doubt(sheet: Sheet, row: int, doubt: str, is_guess: bool) -> str:
         first, last = (1, count - 1) if row == 0 else (0, row - 1)
         cure += f", or choose the data, as with {sheet.rows_key(first, last)}"
         otherwise = f"say so with {sheet.rows_key(0, count - 1)}" if is_guess else "change its label"
-    place = f"{sheet.path}, row {sheet.rows[row][0]}"
+    place = f"{sheet.place}, row {sheet.rows[row][0]}"
     return f"{place}: this looks like a total or another summary: {doubt}. {cure}. If it is data, {otherwise}"
 
 
@@ -74,7 +74,7 @@ def _skipped_hour(sheet: Sheet, time_columns: list[int], dropped: set[int]) -> s
         is_the_day, hours = change(run[0])
         if (is_the_day and (hours or 0) < 4) or (hours is not None and 1 <= hours < 4):
             raise ModelError(
-                f"{sheet.path}, row {sheet.rows[run[0]][0]}, column {quote(sheet.header[sheet.read[0]])}: an empty "
+                f"{sheet.place}, row {sheet.rows[run[0]][0]}, column {quote(sheet.header[sheet.read[0]])}: an empty "
                 "cell inside the data. If the clock skipped this hour in spring, delete the row; else write its value"
             )
     return skipped
@@ -127,4 +127,4 @@ def _step_back(times: Times, more_than: float) -> int:
 
 def _place(sheet: Sheet, times: Times, row: int) -> str:
     column, cell = sheet.header[times.position], sheet.texts(times.position)[row]
-    return f"{sheet.path}, row {sheet.rows[row][0]}: the column {quote(column)} goes back to {quote(cell)}"
+    return f"{sheet.place}, row {sheet.rows[row][0]}: the column {quote(column)} goes back to {quote(cell)}"

@@ -1,4 +1,4 @@
-"""Find the table in a CSV file as a spreadsheet saved it, and refuse whatever could be read two ways."""
+"""Find the table in a sheet, as a spreadsheet saved it, and refuse whatever could be read two ways."""
 
 import csv
 import io
@@ -17,6 +17,7 @@ from momentsdp.textio.headings import MOST_TO_LIST, Wanted, header_key, offer
 from momentsdp.textio.stamps import is_stamp
 from momentsdp.textio.text import read_text
 from momentsdp.textio.units import is_units_row
+from momentsdp.textio.workbook import UNCOMPUTED, is_workbook, sheet_text
 
 DELIMITERS = ("\t", ";", ",", "|")
 NO_DELIMITER = "\x1f"
@@ -30,7 +31,7 @@ Row = tuple[int, list[str]]
 class Sheet:
     """A header, and the rows under it that are not empty, each with its line number."""
 
-    path: Path
+    place: str
     delimiter: str
     header: list[str]
     rows: list[Row]
@@ -43,6 +44,7 @@ class Sheet:
     rows_before: int = 0
     prefers_point: bool = False
     """Whether 1.125 has a decimal point where no cell shows the mark. Between commas it has."""
+    header_line: int = 1
     _texts: dict[int, list[str]] = field(default_factory=dict, init=False, repr=False)
     _digits: dict[tuple[int, str | None], list[str | None]] = field(default_factory=dict, init=False, repr=False)
 
@@ -60,9 +62,9 @@ class Sheet:
         positions = positions or [at for at, cell in enumerate(self.header) if header_key(cell) == header_key(name)]
         if not positions:
             others = [self.header[at] for at in self.unread]
-            raise ModelError(f"{self.path}: no column is headed {quote(name)}.{offer(name, others)}")
+            raise ModelError(f"{self.place}: no column is headed {quote(name)}.{offer(name, others)}")
         if len(positions) > 1:
-            raise ModelError(f"{self.path}: {len(positions)} columns are headed {quote(name)}")
+            raise ModelError(f"{self.place}: {len(positions)} columns are headed {quote(name)}")
         return positions[0]
 
     def column(self, name: str, decimal: str | None = None, complete: bool = False) -> list[Number]:
@@ -73,7 +75,7 @@ class Sheet:
         while count and not cells[count - 1] and not complete:
             count -= 1
             if not count:
-                raise ModelError(f"{self.path}, row {self.rows[0][0]}: the column {quote(name)} is empty")
+                raise ModelError(f"{self.place}, row {self.rows[0][0]}: the column {quote(name)} is empty")
         return [self.number(row, position, decimal) for row in range(count)]
 
     def texts(self, position: int) -> list[str]:
@@ -119,6 +121,10 @@ class Sheet:
         point, comma = (digits_of(cell, mark) for mark in MARKS)
         if not cell:
             cause = "an empty cell inside the data; write 0 if it means zero"
+        elif cell == UNCOMPUTED:
+            cause = "its formula has no stored value; open the workbook in a spreadsheet program, and save it"
+        elif cell.startswith("#") and cell.isupper():
+            cause = f"the cell holds the error {cell}, not a finite number"
         elif point and comma and point != comma and not decimal:
             other_way = 'add decimal = "." or decimal = ","' if self.has_keys else "with a fourth decimal"
             cause = (
@@ -132,7 +138,7 @@ class Sheet:
             elif self.has_keys and row in (0, len(self.rows) - 1) and len(self.rows) > 1:
                 rest = (1, len(self.rows) - 1) if row == 0 else (0, row - 1)
                 cause += f". If this row is not data, add {self.rows_key(*rest)}"
-        raise ModelError(f"{self.path}, row {self.rows[row][0]}, column {quote(self.header[position])}: {cause}")
+        raise ModelError(f"{self.place}, row {self.rows[row][0]}, column {quote(self.header[position])}: {cause}")
 
 
 def _reading(cell: str, marks: str, is_free: bool) -> str | None:
@@ -144,25 +150,30 @@ def _reading(cell: str, marks: str, is_free: bool) -> str | None:
 
 
 def read_sheet(
-    path: Path,
+    file: Path,
     wanted: Sequence[str],
     *,
+    tab: str | None = None,
     encoding: str | None = None,
     rows: Sequence[int] | None = None,
     others: Sequence[str] = (),
     has_keys: bool = False,
+    has_words: bool = False,
 ) -> Sheet:
     """The table whose header row holds one of the wanted names.
 
     `rows` are the first and last row of data to take, from 1, and `others` the file's other columns that are read.
+    `tab` names a workbook's sheet, and is empty for the first. With `has_words` the wanted columns may hold no numbers.
     """
-    text, names = read_text(path, encoding), Wanted(wanted)
-    found = _find_header(path, text, names)
+    is_book, names = tab is not None or (is_workbook(file) and not has_keys), Wanted(wanted)
+    text = sheet_text(file, tab or None) if is_book else read_text(file, encoding)
+    path = f"{file}, sheet {quote(tab)}" if tab else str(file)
+    found = _find_header(path, text, names, ("\t",) if is_book else (NO_DELIMITER, *DELIMITERS))
     if found is None:
-        raise ModelError(_no_header(path, text, wanted, has_keys and not encoding))
+        raise ModelError(_no_header(path, text, wanted, has_keys and not (encoding or is_book)))
     delimiter, (header_line, header) = found
     body = [row for row in _rows(path, text, delimiter, strict=True) if row[0] > header_line]
-    del body[: _rows_of_units(body, names)]
+    del body[: 0 if has_words else _rows_of_units(body, names)]
     first, last = rows or (1, len(body))
     if last > len(body):
         raise ModelError(f"{path}: rows = [{first}, {last}], but there are only {len(body)} rows of data")
@@ -172,16 +183,25 @@ def read_sheet(
     header = everything.restored(header)
     read, witnesses = names.positions(header), everything.positions(header)
     sheet = Sheet(
-        path, delimiter, header, body[first - 1 : last], read, witnesses, has_keys, first - 1, delimiter == ","
+        path,
+        delimiter,
+        header,
+        body[first - 1 : last],
+        read,
+        witnesses,
+        has_keys,
+        first - 1,
+        delimiter == ",",
+        header_line,
     )
-    _require_one_table(sheet)
+    _require_one_table(sheet, has_words)
     return sheet
 
 
-def _find_header(path: Path, text: str, names: Wanted) -> tuple[str, Row] | None:
+def _find_header(path: str, text: str, names: Wanted, delimiters: Sequence[str]) -> tuple[str, Row] | None:
     """The delimiter and the header: the widest row that has a wanted name, and numbers below it."""
     candidates, tables = [], []
-    for delimiter in (NO_DELIMITER, *DELIMITERS):
+    for delimiter in delimiters:
         top = list(islice(_rows(path, text, delimiter, strict=False), ROWS_ABOVE_HEADER))
         for at, (line, row) in enumerate(top):
             if positions := names.positions(row):
@@ -209,7 +229,7 @@ def _rows_of_units(body: Sequence[Row], names: Wanted) -> int:
     return count
 
 
-def _no_header(path: Path, text: str, wanted: Sequence[str], can_name_encoding: bool) -> str:
+def _no_header(path: str, text: str, wanted: Sequence[str], can_name_encoding: bool) -> str:
     if text.partition("\n")[0].count('"') % 2:  # a stray quote in a title may have hidden the header
         next(_rows(path, text, ",", strict=True), None)
     message = f"{path}: no column is headed {' or '.join(map(quote, wanted[:MOST_TO_LIST]))}."
@@ -232,7 +252,7 @@ def _is_wordy(row: Sequence[str]) -> bool:
     return not any(is_number(cell) or is_stamp(cell) for cell in row)
 
 
-def _require_one_table(sheet: Sheet) -> None:
+def _require_one_table(sheet: Sheet, has_words: bool) -> None:
     """A row that is too wide, or has words where the numbers are, is a fault or the start of another table."""
     width, position = len(sheet.header), min(sheet.read)
     cells = sheet.texts(position)
@@ -243,23 +263,23 @@ def _require_one_table(sheet: Sheet) -> None:
             continue
         is_heading = header_key(cell) == heading and not (is_number(cell) and row != sheet.header)
         is_titled = at > 0 and line > sheet.rows[at - 1][0] + 1 and bool(cell) and len(row) > 1
-        if at and (is_heading or ((is_wide or is_titled) and _is_wordy(row))):
+        if at and (is_heading or ((is_wide or is_titled) and _is_wordy(row) and not has_words)):
             while at > 1 and not cells[at - 1]:
                 at -= 1  # its title
             cure = f"choose one, as with {sheet.rows_key(0, at - 1)}" if sheet.has_keys else "delete all but one"
             raise ModelError(
-                f"{sheet.path}, row {sheet.rows[at][0]}: another table seems to start here, with "
+                f"{sheet.place}, row {sheet.rows[at][0]}: another table seems to start here, with "
                 f"{quote(sheet.delimiter.join(sheet.rows[at][1]))}. Give each table its own file, or {cure}"
             )
         if is_wide:
             advice = "A comma inside a number needs quotes, or semicolons between the cells"
             raise ModelError(
-                f"{sheet.path}, row {line}: {quote(sheet.delimiter.join(row))} has {len(row)} cells, but the header "
+                f"{sheet.place}, row {line}: {quote(sheet.delimiter.join(row))} has {len(row)} cells, but the header "
                 f"has {width}. {advice if sheet.delimiter == ',' else 'Give each column a heading'}"
             )
 
 
-def _rows(path: Path, text: str, delimiter: str, strict: bool) -> Iterator[Row]:
+def _rows(path: str, text: str, delimiter: str, strict: bool) -> Iterator[Row]:
     """Rows that are not empty. Only `strict` reports faults: the others are tries at a delimiter."""
     taken: list[str] = []
 

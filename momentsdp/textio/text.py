@@ -14,7 +14,7 @@ WESTERN = WINDOWS[:1]
 PADDING = "\x1a\x00"  # what DOS programs and loggers leave after the last line
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, is_text: bool = True) -> bytes:
     try:
         with path.open("rb") as stream:
             data = stream.read(FILE_BYTES + 1)
@@ -22,8 +22,8 @@ def read_bytes(path: Path) -> bytes:
         raise ModelError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
     if len(data) > FILE_BYTES:
         raise ModelError(f"{path}: the file size is over the limit of {FILE_BYTES // 2**20} MiB")
-    if data.startswith(WORKBOOK_SIGNATURES):
-        raise ModelError(f"{path}: this is a workbook or an archive, not text; save it as CSV")
+    if is_text and data.startswith(WORKBOOK_SIGNATURES):
+        raise ModelError(f"{path}: this is a workbook or an archive, not text; save it as CSV, or name it as .xlsx")
     return data
 
 

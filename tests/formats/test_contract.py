@@ -14,7 +14,7 @@ import momentsdp as ms
 from momentsdp.api.export_map import read_map
 from momentsdp.examples import example_names
 from momentsdp.frontend.model.document import to_document
-from momentsdp.frontend.model.model import source_of
+from momentsdp.frontend.python_model import source_of
 from tests.support.as_written import AsWritten
 from tests.support.helpers import ROOT, example_document
 

@@ -11,8 +11,8 @@ from benchmarks.race_report import compact_tables
 from benchmarks.solving import history_of, targets
 from benchmarks.targets import wrong_answers
 from momentsdp.api.check import read_decisions
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from momentsdp.problem.problem import Problem
 from tests.support.helpers import require_module
 

@@ -126,9 +126,9 @@ def test_an_unstable_plan_is_checked_by_its_states(folder):
 
 
 @pytest.mark.parametrize("cost", ["n", "-n"])
-def test_an_integer_range_that_nothing_bounds_is_named(cost):
+def test_an_integer_range_that_nothing_bounds_is_named_where_plans_must_be_counted(cost):
     with pytest.raises(ms.ModelError, match=r"n: .*open end.*min and a max"):
-        ms.solve(model_from({"horizon": 1, "stage_cost": cost, "controls": {"n": {"integer": True}}}))
+        ms.solve(model_from({"horizon": 1, "stage_cost": cost, "controls": {"n": {"integer": True}}}), all_plans=True)
 
 
 def test_the_answer_does_not_depend_on_the_threads(monkeypatch):

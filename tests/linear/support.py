@@ -4,8 +4,8 @@ import random
 import re
 from decimal import Decimal
 
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from momentsdp.problem.problem import Problem
 from tests.support.helpers import model_from, solved_by
 

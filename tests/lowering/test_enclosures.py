@@ -187,8 +187,8 @@ def check_tightening(expr, spans, found, rng):
 
 def test_every_operation_has_a_chebyshev_rule_and_a_test():
     used = [*(one(X) for one in UNARY.values()), *(one(X, Y) for one in BINARY.values())]
-    assert rules_for(Space(2)).keys() == INTERVALS.keys()
-    assert {node.op for node in nodes.walk(used)} >= INTERVALS.keys() - {"constant"}
+    assert rules_for(Space(2)).keys() == INTERVALS.keys() - {"loop"}
+    assert {node.op for node in nodes.walk(used)} >= INTERVALS.keys() - {"constant", "loop"}
 
 
 @pytest.mark.parametrize("name", [*UNARY, *BINARY])

@@ -14,8 +14,8 @@ from momentsdp.frontend.algebra.lagrange import squared_lagrange, trigonometric_
 from momentsdp.frontend.language.printer import LONGEST_TEXT, to_text
 from momentsdp.frontend.language.symbolic import to_sympy
 from momentsdp.frontend.language.sympy_printer import sympy_text
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from tests.support.as_written import AsWritten
 from tests.support.helpers import model_from
 

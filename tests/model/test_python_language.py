@@ -9,8 +9,8 @@ import sympy
 
 import momentsdp as ms
 from momentsdp.frontend.model.document import to_document
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from tests.support.as_written import AsWritten
 from tests.support.helpers import model_from, require_module
 from tests.support.statement_plans import plans_of

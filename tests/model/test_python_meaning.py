@@ -14,7 +14,7 @@ import momentsdp as ms
 from momentsdp.frontend.language import sympy_arrays
 from momentsdp.frontend.language.folded import all_unfolded, meant, unfolded
 from momentsdp.frontend.model.document import to_document
-from momentsdp.frontend.model.model import source_of
+from momentsdp.frontend.python_model import source_of
 from tests.support.helpers import ROOT, require_module
 
 POINT = {"u": 3, "f": 2, "x": -0.5, "y": 2, "v[0]": 0, "v[1]": 3, "v[2]": -4}

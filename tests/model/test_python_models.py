@@ -8,7 +8,7 @@ import momentsdp as ms
 from momentsdp.examples import example_names
 from momentsdp.frontend.algebra.separation import separate
 from momentsdp.frontend.model.document import to_document
-from momentsdp.frontend.model.model import source_of
+from momentsdp.frontend.python_model import source_of
 from tests.support.helpers import example_document
 from tests.support.reference import Reference
 

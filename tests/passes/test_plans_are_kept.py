@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.peers.common import without_dwell_counters
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from tests.support.as_written import AsWritten
 from tests.support.helpers import model_from
 from tests.support.statement_plans import plans_of

@@ -10,8 +10,8 @@ import pytest
 import momentsdp as ms
 from momentsdp.arithmetic.exact import rounded
 from momentsdp.arithmetic.nodes import walk
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from tests.support.helpers import model_from
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import momentsdp as ms
 from momentsdp.frontend.model.document import to_document
-from momentsdp.frontend.model.model import source_of
+from momentsdp.frontend.python_model import source_of
 
 
 def loaded(text):

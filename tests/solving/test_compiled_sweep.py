@@ -12,8 +12,8 @@ import pytest
 from momentsdp.arithmetic.kernel import Deferred
 from momentsdp.engine.threads import Team
 from momentsdp.errors import ModelError
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from momentsdp.methods.sweep.forward.tuning import TUNING
 from momentsdp.methods.sweep.sweep import sweep
 from momentsdp.portfolio.feedback import Feedback

@@ -13,8 +13,8 @@ from momentsdp.arithmetic.intervals import Range, multiply
 from momentsdp.arithmetic.nodes import ZERO
 from momentsdp.arithmetic.program import program_of
 from momentsdp.arithmetic.slopes import SLOPES, Sloped
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from momentsdp.methods.static import squares
 from momentsdp.methods.static.boxes import BoxSearch
 from momentsdp.methods.static.coordinates import straightened

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from momentsdp.frontend.loading import from_document
-from momentsdp.frontend.model.model import source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import source_of
 from momentsdp.lowering.sparse.pattern import Recipe
 from momentsdp.lowering.sparse.relaxation import SparseRelaxation
 from momentsdp.lowering.sparse.unrolled import unroll

@@ -9,8 +9,8 @@ import pytest
 from momentsdp.cli.main import run
 from momentsdp.examples import example_path
 from momentsdp.frontend.loading import from_document
-from momentsdp.frontend.model.model import Model, source_of
 from momentsdp.frontend.passes.pipeline import statement_of
+from momentsdp.frontend.python_model import Model, source_of
 from momentsdp.options import Options
 from momentsdp.portfolio.driver import drive
 from momentsdp.problem.problem import Problem

@@ -60,15 +60,20 @@ FOLDS = {"prod": nodes.multiply, "min": nodes.minimum, "max": nodes.maximum}
 
 
 class Elaborator:
-    """On its own it knows no names but pi. A model's scope overrides the first five methods."""
+    """On its own it knows no names but pi. A model's scope overrides the first six methods."""
 
     def __init__(self) -> None:
         self.workshop = Workshop()
         self._indexer = Indexer(self.workshop)
         self._guards = 0
+        self._context: tuple[Syntax | None, int | None] = None, None
 
     def named(self, name: str) -> Value:
         raise BadExpression(f"expected a number or a constant expression, but found the name {quote(name)}")
+
+    def position_of(self, label: str, near: Syntax | None, length: int | None) -> int:
+        """Of a name or a label that stands in the comparison `near`, or indexes an axis of it with this `length`."""
+        raise BadExpression(f"expected a number or a constant expression, but found the label {quote(label)}")
 
     def is_condition(self, name: str) -> bool:
         return False
@@ -147,6 +152,16 @@ class Elaborator:
         finally:
             self._guards -= 1
 
+    def _text(self, tree: Syntax, loops: Loops) -> Value:
+        return self.position_of(tree.detail, *self._context)
+
+    def beside(self, near: Syntax, length: int | None, tree: Syntax, loops: Loops) -> Any:
+        outer, self._context = self._context, (near, length)
+        try:
+            return self._slice(tree, loops) if tree.kind == "slice" else self.value(tree, loops)
+        finally:
+            self._context = outer
+
     def _sum(self, tree: Syntax, loops: Loops) -> Value:
         terms = [self.value(tree.parts[0], loops)]
         for sign, part in zip(tree.detail, tree.parts[1:], strict=True):
@@ -192,7 +207,8 @@ class Elaborator:
         base, label = self.value(tree.parts[0], loops), tree.parts[0].text
         if not shape_of(base):
             raise BadExpression(f"{quote(label, 40)} is indexed but is not a table or a vector{self.index_hint(label)}")
-        keys = [self._slice(one, loops) if one.kind == "slice" else self.value(one, loops) for one in tree.parts[1:]]
+        lengths = (*shape_of(base), *[0] * len(tree.parts))
+        keys = [self.beside(tree.parts[0], lengths[at], one, loops) for at, one in enumerate(tree.parts[1:])]
         if any(one.kind in CONDITIONS for one in tree.parts[1:]):
             raise BadExpression("a condition cannot be an index. Use where")
         return self._indexer.indexed(base, keys, label, self._guards > 0)
@@ -225,9 +241,9 @@ class Elaborator:
         return self.workshop.folded(lambda first, second: choose(first, second, ZERO), tests)
 
     def _chain(self, tree: Syntax, loops: Loops) -> Value:
-        sides = [self.value(part, loops) for part in tree.parts[:2]]
+        sides = [self.beside(tree, None, part, loops) for part in tree.parts[:2]]
         with self._guarded():
-            sides += [self.value(part, loops) for part in tree.parts[2:]]
+            sides += [self.beside(tree, None, part, loops) for part in tree.parts[2:]]
         links = zip(pairwise(sides), tree.detail, strict=True)
         return self._joined([self._compared(left, sign, right) for (left, right), sign in links], either=False)
 
@@ -252,6 +268,8 @@ class Elaborator:
         arguments = [self.value(part, loops) for part in parts]
         if name == "interp":
             return self._interpolated(*arguments, shown=f"{parts[1].text}, {parts[2].text}")
+        if name == "interp2":
+            return self._bilinear(*arguments, shown=", ".join(part.text for part in parts[2:]))
         if name in BY_ELEMENT:
             return each(BY_ELEMENT[name], *arguments)
         text = "" if shape_of(arguments[0]) or loops else parts[0].text
@@ -281,11 +299,29 @@ class Elaborator:
         knots, heights = (self.workshop.array(one) for one in arguments[1:])
         if knots.ndim != 1 or knots.shape != heights.shape or not len(knots):
             raise ShapeMismatch(f"interp needs two vectors of one length, not shapes {knots.shape} and {heights.shape}")
-        if any(one.names for one in knots) or not all(sign_of(high - low) > 0 for low, high in pairwise(knots)):
-            raise BadExpression("the second argument of interp must be constants that rise")
+        _require_rising(knots, "the second argument of interp")
 
         def through(point: Node) -> Node:
             self.workshop.spend(40 * len(knots))
             return nodes.interpolate(point, list(knots), list(heights), shown)
 
         return self.workshop.each(through, arguments[0])
+
+    def _bilinear(self, *arguments: Value, shown: str) -> Value:
+        xs, ys, table = (self.workshop.array(one) for one in arguments[2:])
+        if xs.ndim != 1 or ys.ndim != 1 or table.shape != (*xs.shape, *ys.shape) or not table.size:
+            shapes = f"{xs.shape}, {ys.shape} and {table.shape}"
+            raise ShapeMismatch(f"interp2 needs two vectors, and a row for each of the first; not the shapes {shapes}")
+        _require_rising(xs, "the third argument of interp2")
+        _require_rising(ys, "the fourth argument of interp2")
+
+        def through(x: Node, y: Node) -> Node:
+            self.workshop.spend(40 * table.size)
+            return nodes.interpolate_twice(x, y, list(xs), list(ys), table.tolist(), shown)
+
+        return self.workshop.each(through, *arguments[:2])
+
+
+def _require_rising(knots: Any, what: str) -> None:
+    if any(one.names for one in knots) or not all(sign_of(high - low) > 0 for low, high in pairwise(knots)):
+        raise BadExpression(f"{what} must be constants that rise")

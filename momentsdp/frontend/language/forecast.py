@@ -5,6 +5,7 @@ It errs on the low side: what is not known counts as nothing, and the workshop's
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from fractions import Fraction
 from math import prod
 from random import Random
 from typing import Any, NamedTuple
@@ -43,8 +44,8 @@ class Forecast:
 
     def _work(self, tree: Syntax, loops: Loops) -> Work:
         kind, detail = tree.kind, tree.detail
-        if kind == "number":
-            return Work(1, (), type(detail) is int)
+        if kind in ("number", "text"):
+            return Work(1, (), type(detail) is not Fraction)
         if kind == "name" and detail in loops:
             return Work(1, np.shape(loops[detail]), type(loops[detail]) is int)  # type: ignore[arg-type]
         if kind == "name":

@@ -18,6 +18,7 @@ FUNCTIONS = {
     **dict.fromkeys(("tanh", "asin", "acos", "sign", "floor", "ceil", "sum", "prod", "total", "peak", "start"), (1, 1)),
     **dict.fromkeys(("min", "max"), (1, limits.EXPRESSION_NODES)),
     **dict.fromkeys(("where", "clip", "interp"), (3, 3)),
+    "interp2": (5, 5),
     "previous": (1, 2),
     "range": (1, 3),
 }
@@ -40,7 +41,9 @@ SUPERSCRIPT_DIGITS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 FROM_SUPERSCRIPT = str.maketrans(SUPERSCRIPT_DIGITS + "⁻", "0123456789-")
 SUPERSCRIPT = re.compile(f"⁻?[{SUPERSCRIPT_DIGITS}]+")
 NAME = re.compile(rf"[^\W\d{SUPERSCRIPT_DIGITS}][^\W{SUPERSCRIPT_DIGITS}]*")
+QUOTED = r"""'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”"""
 TOKEN = re.compile(
+    rf"(?P<text>{QUOTED})|"
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|//|[<>=!]=|\S)"
 )
@@ -66,10 +69,19 @@ def parse(text: str, allowance: int = 1) -> Syntax:
     return tree
 
 
+def _in_plain_signs(text: str) -> str:
+    text = canonical_name(text).translate(PASTED_SIGNS)
+    return SUPERSCRIPT.sub(lambda raised: "^" + raised[0].translate(FROM_SUPERSCRIPT), text)
+
+
+def in_quotes(label: str) -> str:
+    return f"'{label}'" if "'" not in label else f'"{label}"' if '"' not in label else f"“{label}”"
+
+
 class _Parser:
     def __init__(self, text: str, allowance: int) -> None:
-        text = canonical_name(text).translate(PASTED_SIGNS)
-        self.text = SUPERSCRIPT.sub(lambda raised: "^" + raised[0].translate(FROM_SUPERSCRIPT), text)
+        pieces = re.split(f"({QUOTED})", text)
+        self.text = "".join(piece if at % 2 else _in_plain_signs(piece) for at, piece in enumerate(pieces))
         self.tokens: list[Token] = []
         for match in TOKEN.finditer(self.text):
             self.tokens.append(Token(str(match.lastgroup), match[0], match.start()))
@@ -165,9 +177,11 @@ class _Parser:
             if len(items) == 1 and items[0].kind == "comprehension" and items[0].start == start:
                 return self.made("comprehension", start, items[0].parts)
             return self.made("list", start, items)
-        if kind not in ("number", "name"):
+        if kind not in ("number", "name", "text"):
             self.fail("expected a number, a name or '('")
         self.advance()
+        if kind == "text":
+            return self.made("text", start, detail=text[1:-1])
         if kind == "number":
             return self.made("number", start, detail=_number(text))
         if self.accept("("):

@@ -3,6 +3,7 @@
 from decimal import Decimal, localcontext
 from fractions import Fraction
 
+from momentsdp.arithmetic.exact import rounded
 from momentsdp.arithmetic.nodes import ONE, STAGE, TESTS, ZERO, Node, add, bits
 
 # A graph that shares its parts, such as a Runge-Kutta step, is astronomically long as text.
@@ -72,6 +73,8 @@ def _value(node: Node) -> tuple[int, list[Piece]]:
     op, args = node.op, node.args
     if op == "number":
         return _number(node.payload)
+    if op == "expm":
+        return ATOM, [f"({rounded(node)[0]!r})"]
     if op in ("pi", "input", "named"):
         return ATOM, [spoken_name(node.payload or "pi")]
     if op == "add":

@@ -10,12 +10,19 @@ from typing import Any
 
 import sympy
 
+from momentsdp.arithmetic.exact import rounded
 from momentsdp.arithmetic.nodes import ONE, ZERO, Node, unrolled, walk
 from momentsdp.frontend.language.limits import AXES
+from momentsdp.frontend.language.parser import in_quotes
 
 
 def symbol(name: str) -> sympy.Symbol:
     return sympy.Symbol(name, real=True)
+
+
+def quoted(label: str) -> sympy.Symbol:
+    """A name or a label, which the model turns into its position."""
+    return symbol(in_quotes(label))
 
 
 @lru_cache(maxsize=8192)
@@ -97,6 +104,10 @@ class Clip(Word):
 
 
 class Interp(Word):
+    pass
+
+
+class Interp2(Word):
     pass
 
 
@@ -184,6 +195,8 @@ def to_sympy(root: Node, parameters: bool = True) -> sympy.Expr:
             made[node] = symbol(node.payload)
         elif node.op == "number" or (node.exact is not None and not parameters):
             made[node] = sympy.Rational(*(node.exact or 0).as_integer_ratio())
+        elif node.op == "expm":
+            made[node] = sympy.Float(rounded(node)[0])
         elif node.op == "named":
             made[node] = arguments[0]
         elif node.op == "power":

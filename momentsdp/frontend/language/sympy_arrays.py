@@ -14,7 +14,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from momentsdp.errors import ModelError
 from momentsdp.frontend.language.folded import shortest
 from momentsdp.frontend.language.labels import Labels
-from momentsdp.frontend.language.symbolic import Clip, Interp, Kept, ListOf, Lookup, SumOf, symbol
+from momentsdp.frontend.language.symbolic import Clip, Interp, Kept, ListOf, Lookup, SumOf, quoted, symbol
 from momentsdp.frontend.language.sympy_input import bare
 from momentsdp.frontend.language.sympy_operators import ARITHMETIC, RELATIONS, NotAValue, live, operand
 
@@ -77,9 +77,10 @@ def wrapped(result: Any, labels: Labels | None = None) -> Any:
 
 
 def by_element(function: Callable[..., Any], *arguments: Any) -> Any:
+    labels, arguments = _aligned(arguments)
     arrays = [plain(one) for one in arguments]
     _require_matching(arrays)
-    return wrapped(_loop(function, len(arrays))(*arrays), _labels_among(arguments))
+    return wrapped(_loop(function, len(arrays))(*arrays), labels)
 
 
 def _loop(function: Callable[..., Any], count: int) -> Any:
@@ -92,18 +93,17 @@ def _exactly(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _exact(element: Any) -> sympy.Expr:
     """The entries of a mask count as 1 or 0."""
+    if isinstance(element, str):
+        return quoted(element)
     if (value := operand(int(element) if isinstance(element, bool | np.bool_) else element)) is None:
         raise NotAValue(f"expected a number or an expression, not {element!r}")
     return value
 
 
-def _labels_among(arguments: Any) -> Labels | None:
-    """The labels of the model whose arrays these are, once the pandas objects beside them agree with those."""
+def _aligned(arguments: Any) -> tuple[Labels | None, Any]:
+    """The labels of the model whose arrays these are; and the arguments, with pandas objects in that order."""
     labels = next((one.labels for one in arguments if isinstance(one, Expressions) and one.labels), None)
-    if labels:
-        for one in arguments:
-            labels.meet(None, one)
-    return labels
+    return labels, tuple(labels.meet(None, one) for one in arguments) if labels else arguments
 
 
 def _require_matching(arrays: list[Any]) -> None:
@@ -201,6 +201,8 @@ class Expressions(NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> Any:
         keys = key if isinstance(key, tuple) else (key,)
+        if isinstance(key, str) and self.labels and (at := self.labels.element(self.name, key)) is not None:
+            return self[at]
         if not any(map(_is_symbolic, keys)) and not (self.name and all(map(_is_in_the_language, keys))):
             return wrapped(np.asarray(self)[key], self.labels)
         if len(keys) > self.ndim:
@@ -223,10 +225,14 @@ class Expressions(NDArrayOperatorsMixin):
         return wrapped(found, self.labels)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        if (caller := sys._getframe(1)).f_code.co_name == "dot":  # the @ of pandas gives way to nobody
-            _labels_among([self, caller.f_locals.get("self")])
         if self.name and self._elements.size and self._elements.flat[0] is None:
             self._elements = np.asarray(self[:])
+        caller = sys._getframe(1)
+        factor: Any = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
+        if hasattr(factor, "iloc") and self.labels:
+            self.labels.meet(None, factor)  # the @ of pandas gives way to nobody, so it gets us in its own order
+            if order := self.labels.order(factor.axes[-1].tolist()):
+                return self._elements[np.argsort(order)]
         return self._elements.copy() if copy else self._elements
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
@@ -245,7 +251,7 @@ def _unsupported(name: str) -> NotAValue:
 
 
 def _ufunc(ufunc: Any, method: str, inputs: Any, options: Any) -> Any:
-    labels, name = _labels_among(inputs), ufunc.__name__
+    (labels, inputs), name = _aligned(inputs), ufunc.__name__
     is_with_matrix = any(isinstance(one, sympy.MatrixBase) for one in inputs)
     if name == "matmul" or (name == "multiply" and is_with_matrix):  # as * means for SymPy's matrices
         left, right = plain(inputs[0], flatten=False), plain(inputs[1])
@@ -278,7 +284,7 @@ def reduced(word: str, given: Any, axis: int | None = None) -> Any:
     """sum, prod, min or max of an array's elements."""
     array = plain(given)
     if array.ndim or not _exact(array.item()).free_symbols:
-        return getattr(Expressions(array, labels=_labels_among([given])), word)(axis)
+        return getattr(Expressions(array, labels=_aligned([given])[0]), word)(axis)
     if word != "sum":
         raise ModelError(f"{word} takes a vector, and {given} is one value. Over the stages there are total and peak")
     return live(SumOf(_exact(given)))
@@ -334,7 +340,7 @@ def array_function(function: Any, arguments: Any, options: Any) -> Any:
             return type(given)(map(unwrapped, given))
         return plain(given) if isinstance(given, Expressions | sympy.Basic) else shortest(given)
 
-    name, labels = function.__name__, _labels_among(arguments)
+    name, (labels, arguments) = function.__name__, _aligned(arguments)
     if name in REWRITTEN:
         try:
             signature(REWRITTEN[name]).bind(*arguments, **options)
@@ -359,4 +365,4 @@ def _is_in_the_language(key: Any) -> bool:
 
 
 def _is_symbolic(key: Any) -> bool:
-    return any(isinstance(one, sympy.Basic) and not one.is_Integer for one in plain(key).flat)
+    return any(isinstance(one, str) or (isinstance(one, sympy.Basic) and not one.is_Integer) for one in plain(key).flat)

@@ -26,6 +26,7 @@ from momentsdp.frontend.language.symbolic import (
     Loop,
     Where,
     Word,
+    quoted,
     symbol,
 )
 from momentsdp.frontend.language.sympy_printer import ModelPrinter, sympy_text
@@ -127,7 +128,7 @@ def expression(given: Any) -> sympy.Expr:
     if isinstance(given, sympy.Expr):
         _require_small(given)
         return _checked(_translate(given))
-    return exact_number(given)
+    return quoted(given) if isinstance(given, str) else exact_number(given)
 
 
 def condition(given: Any) -> sympy.Expr:
@@ -207,7 +208,7 @@ def _translate(expr: sympy.Expr) -> sympy.Expr:
     if expr.is_Dummy:
         raise BadExpression(f"the Dummy {quote(expr.name)} is none of the model's variables, whatever its name")
     if expr.is_Symbol:
-        return symbol(canonical_name(expr.name))
+        return symbol(canonical_name(expr.name) if expr.name[:1] not in "'\"“" else expr.name)
     if expr.is_Float:
         return exact_number(expr)
     if not expr.args:

@@ -22,7 +22,7 @@ from sympy.logic.boolalg import Boolean
 
 from momentsdp.errors import ModelError, quote
 from momentsdp.frontend.language.limits import BadExpression
-from momentsdp.frontend.language.symbolic import Kept, Lookup, Where
+from momentsdp.frontend.language.symbolic import Kept, Lookup, Where, quoted
 from momentsdp.frontend.language.sympy_input import bare, condition, exact_number, is_condition
 
 # Long products of floats would grow without end. Past this many bits above and below the line they are rounded.
@@ -112,12 +112,16 @@ def _relation(name: str) -> Callable[..., Any]:
         caller, is_equality = sys._getframe(1), name in ("eq", "ne")
         if _is_a_library(caller) or (is_equality and self._plain == bare(other) and self.free_symbols):
             return getattr(operator, name)(self._plain, bare(other))
-        if (second := operand(other)) is None:
+        if (second := quoted(other) if isinstance(other, str) else operand(other)) is None:
             return NotImplemented
         relation = live(RELATIONS[name](operand(self), second, evaluate=False))
         # A list that looks for a variable, as in `x in [y, x]`, asks by == too, though the user did not write that.
         is_written = caller.f_code.co_code[caller.f_lasti] == opmap["COMPARE_OP"]
-        if is_equality and not is_written and all(isinstance(one, sympy.Symbol | Lookup) for one in (self, other)):
+        if (
+            is_equality
+            and not is_written
+            and all(isinstance(one, sympy.Symbol | Lookup | str) for one in (self, other))
+        ):
             relation._truth = name == "ne"
         return relation
 

@@ -2,7 +2,7 @@
 
 | `kind` | `parts` | `detail` |
 |---|---|---|
-| number, name | | an int or a Fraction; the name |
+| number, name, text | | an int or a Fraction; the name; what stands between the quotes |
 | sum, product, chain | the operands | the signs between them |
 | neg, power, and, or, list | the operands | |
 | call | the arguments | the function's name |

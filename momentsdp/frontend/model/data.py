@@ -1,7 +1,7 @@
 """Tables and per-stage parameters: lists, or lists of rows, of numbers and constant expressions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +30,15 @@ class Data:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.table.numbers.floats.shape
+
+    def taken(self, axis: int, places: Sequence[int]) -> "Data":
+        numbers, old = self.table.numbers, np.arange(math.prod(self.shape)).reshape(self.shape).take(places, axis)
+        texts = (
+            {at: self.texts[one] for at, one in enumerate(old.ravel().tolist()) if one in self.texts}
+            if self.texts
+            else {}
+        )
+        return Data(Table(self.table.name, Numbers(numbers.floats.take(places, axis), numbers.written)), texts)
 
 
 def constant_of(written: Written) -> Node:

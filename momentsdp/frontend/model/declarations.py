@@ -1,8 +1,8 @@
 """States, controls and [variables] as the user declared them, before any parameter has a value."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,26 @@ import numpy as np
 from momentsdp.errors import ModelError, quote, suggestion
 from momentsdp.frontend.language import limits
 from momentsdp.frontend.language.parser import NAME, RESERVED_NAMES, canonical_name
+from momentsdp.frontend.model.stage_index import distinct_texts
 from momentsdp.frontend.model.written import Given, Written, expression, expressions, is_list, items_of
+from momentsdp.textio.cells import label_among
 
 DWELL_KEYS = ("min_up", "min_down", "min_dwell", "max_switches")
-DOMAIN_KEYS = ("values", "values_by_stage", "integer", "min", "max", "angle", "size")
+DOMAIN_KEYS = ("values", "values_by_stage", "integer", "min", "max", "angle", "size", "names", "labels")
 KEYS = {
-    "states": ("initial", "next", "rate", *DOMAIN_KEYS, "before", "free_start", "periodic"),
+    "states": ("initial", "next", "rate", *DOMAIN_KEYS, "before", "free_start", "periodic", "penalty"),
     "controls": ("components", *DOMAIN_KEYS, "before", *DWELL_KEYS, "all_different"),
     "variables": tuple(key for key in DOMAIN_KEYS if key != "values_by_stage"),
 }
 FLAG_KEYS = ("integer", "angle", "free_start", "periodic", "all_different")
-FORMULA_KEYS = ("size", "initial", "min", "max", "before", *DWELL_KEYS, "next", "rate")
+FORMULA_KEYS = ("size", "initial", "min", "max", "before", *DWELL_KEYS, "next", "rate", "penalty")
+EXCLUSIVE = (
+    ("next", "rate"),
+    ("initial", "free_start"),
+    ("size", "names"),
+    *((word, "components") for word in ("size", "names", "labels")),
+    ("labels", "angle"),
+)
 OPEN_ENDS = {"min": -math.inf, "max": math.inf}
 
 # Plain numbers stay as they are, so that a large set is quick to read.
@@ -30,7 +39,10 @@ Members = tuple[tuple[Entry, ...], ...]
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """`flags` are those of `FLAG_KEYS` that are true, and `formulas` those of `FORMULA_KEYS` that were given."""
+    """`flags` are those of `FLAG_KEYS` that are true, and `formulas` those of `FORMULA_KEYS` that were given.
+
+    `stays` has a dwell time for some of the `labels`.
+    """
 
     section: str
     name: str
@@ -39,6 +51,9 @@ class Declaration:
     values_by_stage: tuple[Members, ...] | None
     flags: frozenset[str]
     formulas: Mapping[str, Given]
+    names: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    stays: Mapping[str, Written] = field(default_factory=dict)
 
     @property
     def key(self) -> str:
@@ -51,6 +66,31 @@ class Declaration:
     @property
     def symbol_names(self) -> tuple[str, ...]:
         return self.components or (self.name,)
+
+    def element(self, at: int) -> str:
+        return f"{self.name}[{self.names[at] if self.names else at}]"
+
+
+def label_position(key: str, given: str, labels: Sequence[str], what: str = "label") -> int:
+    if (at := label_among(given, labels)) is None:
+        known = f"{suggestion(given, labels)} The {what}s are {quote(list(labels), 200)}"
+        raise ModelError(f"{key}: the {what} {quote(given)} is unknown.{known}")
+    return at
+
+
+def in_positions(key: str, given: Any, names: Sequence[str], labels: Sequence[str]) -> Any:
+    """A table by name as a list, and each label as its value. Text that is no label is an expression."""
+    if isinstance(given, dict) and names:
+        by_position = {label_position(key, str(name), names, "name"): one for name, one in given.items()}
+        open_end = OPEN_ENDS.get(key.rpartition(".")[2])
+        for at in range(len(names) * (open_end is None)):
+            if at not in by_position:
+                raise ModelError(f"{key}: there is no value for {quote(names[at])}")
+        given = [by_position.get(at, open_end) for at in range(len(names))]
+    if labels and is_list(given) and not hasattr(given, "declared"):
+        return [in_positions(key, one, names, labels) for one in items_of(given)]
+    value = label_among(given, labels) if labels and isinstance(given, str) else None
+    return given if value is None else value
 
 
 def checked_name(key: str, name: Any) -> str:
@@ -87,6 +127,7 @@ def declare(section: str, name: str, keywords: dict[str, Any]) -> Declaration:
         if isinstance(given.get(side), float) and given[side] == absent:
             del given[side]
     _require_compatible(key, given)
+    names, labels, stays = _named(key, given)
     if section == "states" and not given.keys() & {"initial", "free_start", "periodic"}:
         raise ModelError(f"{key}: a state needs 'initial', or else 'free_start' or 'periodic'")
 
@@ -106,7 +147,30 @@ def declare(section: str, name: str, keywords: dict[str, Any]) -> Declaration:
         ),
         flags=frozenset(given.keys() & FLAG_KEYS),
         formulas={word: _formula(key, word, given[word]) for word in FORMULA_KEYS if word in given},
+        names=names,
+        labels=labels,
+        stays=stays,
     )
+
+
+def _named(key: str, given: dict[str, Any]) -> tuple[tuple[str, ...], tuple[str, ...], dict[str, Written]]:
+    """The names, the labels, and the dwell times by label. What they stand for takes their place in `given`."""
+    names, labels = (
+        distinct_texts(f"{key}.{word}s", given[f"{word}s"], word) if f"{word}s" in given else ()
+        for word in ("name", "label")
+    )
+    stays = {}
+    if isinstance(dwell := given.get("min_dwell"), dict) and not (names and dwell.keys() <= set(names)):
+        if not labels:
+            raise ModelError(f"{key}.min_dwell: a table of dwell times needs 'labels' in place of 'values'")
+        for label, stay in given.pop("min_dwell").items():
+            at = label_position(f"{key}.min_dwell", str(label), labels)
+            stays[labels[at]] = expression(f"{key}.min_dwell.{labels[at]}", stay)
+    for word in given.keys() & FORMULA_KEYS:
+        given[word] = in_positions(f"{key}.{word}", given[word], names, labels * (word in ("initial", "before")))
+    given |= {"size": len(names)} if names else {}
+    given |= {"values": range(len(labels))} if labels else {}
+    return names, labels, stays
 
 
 def _formula(place: str, word: str, given: Any) -> Given:
@@ -119,14 +183,16 @@ def _formula(place: str, word: str, given: Any) -> Given:
 
 
 def _require_compatible(key: str, given: dict[str, Any]) -> None:
-    listed = [word for word in ("values", "values_by_stage") if word in given]
+    listed = [word for word in ("values", "values_by_stage", "labels") if word in given][:2]
     ranged = [word for word in ("integer", "min", "max") if word in given]
     for clash in (listed, listed[:1] + ranged[:1], ["angle", *ranged[:1]], ["angle", "components"]):
         if len(clash) == 2 and all(word in given for word in clash):
             raise ModelError(f"{key}: {clash[0]!r} and {clash[1]!r} cannot go together; give one domain")
-    for first, second in (("next", "rate"), ("initial", "free_start"), ("size", "components")):
+    for first, second in EXCLUSIVE:
         if first in given and second in given:
             raise ModelError(f"{key}: {first!r} and {second!r} cannot go together; give one of them")
+    if "penalty" in given and not given.keys() & OPEN_ENDS:
+        raise ModelError(f"{key}.penalty: it softens 'min' and 'max', and there is neither")
     if "components" in given and not listed:
         raise ModelError(f"{key}: 'components' needs 'values', a list of vectors")
 

@@ -13,7 +13,7 @@ from momentsdp.frontend.language.constants import is_decimal, nearest, whole_val
 from momentsdp.frontend.model.data import Data, constant_of
 from momentsdp.frontend.model.declarations import FLAG_KEYS, KEYS, OPEN_ENDS, Declaration, Entry, Members
 from momentsdp.frontend.model.source import Source
-from momentsdp.frontend.model.written import Given, Written
+from momentsdp.frontend.model.written import Given, Rule, Written
 from momentsdp.textio.atomic import PathLike, replacing
 from momentsdp.textio.outputs import require_apart, require_named_as
 
@@ -33,6 +33,7 @@ def to_document(source: Source, as_written: bool = False) -> dict[str, Any]:
         "version": FORMAT_VERSION,
         "name": source.name,
         "horizon": source.horizon,
+        "index": source.index and as_written and {"column": source.index.heading, "values": list(source.index.texts)},
         "sense": "max" if source.maximize else "min",
         "step": source.step and writer.entry(source.step),
         "integrator": source.integrator,
@@ -100,9 +101,16 @@ class _Writer:
         entries = [texts.get(at, value) for at, value in enumerate(plain_numbers(plain))]
         return np.array(entries, object).reshape(data.shape).tolist()
 
-    def relations(self, relations: list[Written]) -> list[str]:
-        texts = []
+    def relations(self, relations: list[Written]) -> list[Any]:
+        texts: list[Any] = []
         for one in relations:
+            if isinstance(one, Rule):
+                if one.name and texts and isinstance(last := texts[-1], dict) and last.get("name") == one.name:
+                    last["holds"] = [*([last["holds"]] if isinstance(last["holds"], str) else last["holds"]), one.text]
+                    continue
+                keys = {"name": one.name, "holds": one.text, "penalty": one.penalty and self.entry(one.penalty)}
+                texts.append({word: value for word, value in keys.items() if value is not None})
+                continue
             links = None
             if not self.as_written and one.tree.kind == "chain" and len(one.tree.detail) > 1 and self._is_scalar():
                 from momentsdp.frontend.language.sympy_chains import split_chain
@@ -122,11 +130,15 @@ class _Writer:
         others = {
             **{flag: flag in declaration.flags for flag in FLAG_KEYS},
             "components": list(declaration.components or ()),
-            "values": listed(declaration.values or ()),
+            "names": list(declaration.names),
+            "labels": list(declaration.labels),
+            "min_dwell": {label: self.entry(one) for label, one in declaration.stays.items()},
+            "values": [] if declaration.labels else listed(declaration.values or ()),
             "values_by_stage": list(map(listed, declaration.values_by_stage or ())),
             **{word: _texts(given) for word, given in moves.items()},
         }
-        formulas = {word: given for word, given in declaration.formulas.items() if word not in moves}
+        implied = (*moves, *["size"] * bool(declaration.names))
+        formulas = {word: given for word, given in declaration.formulas.items() if word not in implied}
         return {
             **{word: self.entries(word, given) for word, given in formulas.items()},
             **{word: value for word, value in others.items() if value},

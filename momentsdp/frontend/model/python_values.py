@@ -13,6 +13,8 @@ def as_meant(given: Any, axes: int = limits.AXES) -> Any:
     """With each float that Python has rounded put right. Text and expressions stay as they are."""
     if isinstance(given, float | np.floating):
         return unfolded(float(shortest(given)))
+    if isinstance(given, dict):
+        return {key: as_meant(one, axes) for key, one in given.items()}
     if not (axes and is_list(given)) or isinstance(given, range) or hasattr(given, "declared"):
         return given
     if len(given) > limits.DATA_SIZE or getattr(given, "is_Matrix", False):

@@ -20,6 +20,7 @@ from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.statement import HELPER_MARK, Formula
 from momentsdp.frontend.model.undefined import finite_value
 from momentsdp.frontend.model.written import Given, Written, blamed_on, leaves
+from momentsdp.textio.cells import label_among
 
 # The kinds of input that each sort of formula may use. The user's own variables have their section as their kind.
 CONSTANT: frozenset[str] = frozenset()
@@ -173,8 +174,14 @@ class Scope(Elaborator):
         if not any(name in names for names in known):
             vector = self.source.variables.get(name)
             hint = f" Use its components, {', '.join(vector.symbol_names)}." if vector else ""
-            hint = hint or suggestion(name, self.source.names() | {"t"})
+            if any(name in (*one.labels, *one.names) for one in self.source.variables.values()):
+                hint = f" A label goes in quotes: {name!r}."
+            labels = [text for one in self._owners_of(user) for text in one.labels]
+            hint = hint or suggestion(name, [*self.source.names(), "t", *labels])
             raise ModelError(f"{user.key}: in {quote(user.text)}, the name {quote(name)} is unknown.{hint}")
+
+    def _owners_of(self, written: Written) -> list[Declaration]:
+        return [one for one in self.source.variables.values() if written.key.startswith(one.key + ".")]
 
     def _made(self, name: str) -> Value:
         given: Any = self._given(name)
@@ -186,24 +193,51 @@ class Scope(Elaborator):
             return self.evaluate(given)
         if declaration := self._declared.get(name):
             size = given and self.size(declaration)
-            inputs = self._inputs(name, size, declaration.section)
+            inputs = self._inputs(name, size and (declaration.names or range(size)), declaration.section)
             self.owners |= {one.payload: declaration for one in self.workshop.array(inputs).flat}
             return inputs
         if isinstance(data := self.source.parameters[name], Data):
             size = data.shape[1] if len(data.shape) > 1 else None
             limits.require_within(f"parameters.{name}", "the length of a row", size or 1, limits.VARIABLES)
-            return self._inputs(name, size, "data")
+            return self._inputs(name, size and range(size), "data")
         constant = self.formula(given, CONSTANT)
         finite_value(constant)
         return named(name, constant.expr)
 
-    def _inputs(self, name: str, size: int | None, kind: str) -> Value:
-        names = [name] if size is None else [f"{name}[{at}]" for at in range(size)]
+    def _inputs(self, name: str, elements: Any, kind: str) -> Value:
+        names = [f"{name}[{one}]" for one in elements] if elements else [name]
         self.kinds |= dict.fromkeys(names, kind)
-        return variable(name) if size is None else array_of(list(map(variable, names)), (size,))
+        return array_of(list(map(variable, names)), (len(names),)) if elements else variable(name)
 
     def named(self, name: str) -> Value:
         return self._values[name]
+
+    def position_of(self, label: str, near: Syntax | None, length: int | None) -> int:
+        """By the variables beside it, or the one whose key it stands under; or else by any that has it."""
+        everyone, word = list(self.source.variables.values()), "labels" if length is None else "names"
+        beside = self.variables_in(near) if near else self._owners_of(self._written)
+        lists = {one.name: getattr(one, word) for one in beside if getattr(one, word)}
+        lists = {name: one for name, one in lists.items() if length in (None, len(one))}
+        if not lists or (near is None and all(label_among(label, one) is None for one in lists.values())):
+            lists = {f"{one.name}.{key}": getattr(one, key) for one in everyone for key in ("names", "labels")}
+            lists = {name: one for name, one in lists.items() if length == len(one)} or lists
+        found = {at: name for name, one in lists.items() if (at := label_among(label, one)) is not None}
+        if len(found) > 1:
+            places = " and ".join(f"{at} in {name}" for at, name in found.items())
+            raise BadExpression(f"{quote(label)} stands for {places}. Write the number that is meant")
+        if not found:
+            known = [text for one in lists.values() for text in one]
+            raise BadExpression(f"the name or label {quote(label)} is unknown.{suggestion(label, known)}".rstrip("."))
+        return next(iter(found))
+
+    def variables_in(self, tree: Syntax) -> list[Declaration]:
+        """Also those in the definitions that it uses."""
+        waiting, seen = list(names_in(tree)), dict[str, None]()
+        while waiting:
+            if (name := waiting.pop()) not in seen:
+                seen[name] = None
+                waiting += [inner for one in leaves(self.source.definitions.get(name)) for inner in one.names]
+        return [self._declared[name] for name in seen if name in self._declared]
 
     def is_condition(self, name: str) -> bool:
         given = self.source.definitions.get(name)

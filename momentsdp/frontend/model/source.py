@@ -14,8 +14,10 @@ from momentsdp.frontend.language.constants import whole_value
 from momentsdp.frontend.language.labels import Labels
 from momentsdp.frontend.model.data import Data, constant_of, read_data, unpacked
 from momentsdp.frontend.model.declarations import Declaration, checked_name, declare
+from momentsdp.frontend.model.stage_index import StageIndex, distinct_texts
 from momentsdp.frontend.model.written import (
     Given,
+    Rule,
     Written,
     expression,
     expressions,
@@ -25,7 +27,7 @@ from momentsdp.frontend.model.written import (
     scalar,
 )
 
-INTEGRATORS = ("rk4", "euler")
+INTEGRATORS = ("rk4", "euler", "exact", "stiff")
 
 T = TypeVar("T")
 
@@ -49,6 +51,9 @@ class Source:
     substeps: Written | None = None
     constraints: list[Written] = field(default_factory=list)
     terminal_constraints: list[Written] = field(default_factory=list)
+    index: StageIndex | None = None
+    is_measured: bool = False
+    """Whether the initial state is a reading, which may lie outside its limits."""
     files: dict[str, Path] = field(default_factory=dict)
     """The absolute path of each file that was read, by the key that names it; "model" is the model file itself."""
 
@@ -94,7 +99,7 @@ class Source:
         names = [*self.parameters, *self.tables]
         for state in (one for one in self.variables.values() if one.is_state):
             size = getattr(state.formulas.get("size"), "literal", None) or 0
-            names += [state.name, *(f"{state.name}[{at}]" for at in range(min(int(size), limits.VARIABLES)))]
+            names += [state.name, *map(state.element, range(min(int(size), limits.VARIABLES)))]
         return names
 
     def new_name(self, section: str, name: Any) -> str:
@@ -120,6 +125,10 @@ class Source:
     def add_variable(self, section: str, name: str, keywords: dict[str, Any]) -> Declaration:
         declaration = declare(section, name, keywords)
         self._require_unused(declaration.key, [declaration.name, *(declaration.components or ())])
+        for word, names in (("names", declaration.names), ("labels", declaration.labels)):
+            for key, axis, order in self.labels.declare(f"{declaration.key}.{word}", names) if names else ():
+                stored: Any = getattr(self, key.partition(".")[0])
+                stored[key.partition(".")[2]] = stored[key.partition(".")[2]].taken(axis, order)
         self.variables[declaration.name] = declaration
         return declaration
 
@@ -132,17 +141,24 @@ class Source:
     def set_integration(self, step: Any, integrator: Any, substeps: Any) -> None:
         """None leaves a setting as it is."""
         if integrator is not None and not (isinstance(integrator, str) and integrator in INTEGRATORS):
-            raise ModelError(f'integrator: expected "rk4" or "euler", not {quote(integrator)}')
+            raise ModelError(f'integrator: expected "rk4", "euler", "exact" or "stiff", not {quote(integrator)}')
         self.step, self.substeps, self.integrator = (
             self.step if step is None else expression("step", step),
             self.substeps if substeps is None else expression("substeps", substeps),
             integrator or self.integrator,
         )
 
-    def add_constraints(self, key: str, given: Iterable[Any]) -> None:
+    def add_constraints(self, key: str, given: Iterable[Any], name: Any = None, penalty: Any = None) -> None:
         existing = getattr(self, key)
-        added = [relations(f"{key}[{at}]", one) for at, one in enumerate(_flat(given), start=len(existing))]
-        existing.extend(one for several in added for one in several)
+        place = f"{key}[{len(existing)}]"
+        if name is not None:
+            (name,) = distinct_texts(f"{place}.name", [name], "name")
+            if any(getattr(one, "name", None) == name for one in (*self.constraints, *self.terminal_constraints)):
+                raise ModelError(f"{place}.name: the name {quote(name)} is used twice")
+        items = enumerate(_flat(given), start=len(existing))
+        added = [one for at, item in items for one in relations(f"{key}.{name}" if name else f"{key}[{at}]", item)]
+        price = None if penalty is None else expression(f"{added[0].key if added else place}.penalty", penalty)
+        existing.extend([Rule(one.key, one.text, one.tree, name, price) for one in added] if name or price else added)
 
     def _require_unused(self, key: str, names: list[str]) -> None:
         components = {name for one in self.variables.values() if one.components for name in one.components}

@@ -10,12 +10,13 @@ from dataclasses import dataclass, field
 from momentsdp.arithmetic.nodes import Node
 from momentsdp.arithmetic.numbers import Numbers
 from momentsdp.arrays import Floats, Ints
+from momentsdp.frontend.model.stage_index import StageIndex
 
 HELPER_MARK = "'"
 
 
 def is_helper(name: str) -> bool:
-    return HELPER_MARK in name
+    return HELPER_MARK in name and not name.endswith("]")  # an element's name may have an apostrophe
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Formula:
     key: str
     text: str
     expr: Node
+
+    @property
+    def in_words(self) -> str:
+        return f"{self.key}: {' '.join(self.text.split())}"
 
 
 @dataclass(frozen=True)
@@ -122,6 +127,7 @@ class Statement:
     placeholder, its only value at t = 0. `designs` are such states that never change: the user's `[variables]`.
     `periodic[state]` is the terminal constraint that closes its cycle. `memory[(name, k)]` is the state that holds
     previous(name, k). `shown` has the user's own names, in the order of a plan.
+    `labels` says what their values are called.
     """
 
     name: str
@@ -143,6 +149,13 @@ class Statement:
     periodic: Mapping[str, Constraint] = field(default_factory=dict)
     memory: Mapping[tuple[str, int], str] = field(default_factory=dict)
     dwells: tuple[Dwell, ...] = ()
+    integrator: str | None = None
+    index: StageIndex | None = None
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def when(self, stage: int) -> str:
+        label = self.index.at(stage) if self.index else None
+        return f"stage {stage}" + f" ({label})" * bool(label)
 
     @property
     def shown(self) -> list[str]:

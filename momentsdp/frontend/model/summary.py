@@ -18,6 +18,11 @@ def _abridged(value: Any) -> str:
     return f"[{', '.join(map(_abridged, value[:SHOWN_ITEMS]))}{more}]"
 
 
+def _rule(one: Any) -> str:
+    name, penalty = getattr(one, "name", None), getattr(one, "penalty", None)
+    return (f"{name}: " if name else "") + one.text + (f", or pay {penalty.text} for each unit" if penalty else "")
+
+
 def _rows(source: Source) -> list[tuple[str, str]]:
     document = to_document(source, as_written=True)
     verb = "maximise" if source.maximize else "minimise"
@@ -28,8 +33,8 @@ def _rows(source: Source) -> list[tuple[str, str]]:
         for name, keys in document.get(section, {}).items():
             details = (key if value is True else f"{key} = {_abridged(value)}" for key, value in keys.items())
             rows.append((f"{section[:-1]} {name}", ", ".join(details) or "any real number"))
-    rows += [("subject to", one.text) for one in source.constraints]
-    rows += [("at the end", one.text) for one in source.terminal_constraints]
+    rows += [("subject to", _rule(one)) for one in source.constraints]
+    rows += [("at the end", _rule(one)) for one in source.terminal_constraints]
     for section in ("definitions", "parameters", "tables"):
         rows += [(f"{section[:-1]} {name}", _abridged(value)) for name, value in document.get(section, {}).items()]
     return [(label, printable(_abridged(text))) for label, text in rows]

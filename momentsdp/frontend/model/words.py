@@ -59,6 +59,15 @@ def interp(value: Any, xs: Any, ys: Any) -> Any:
     return _applied("interp", lambda one: symbolic.Interp(one, *tables), value)
 
 
+def interp2(x: Any, y: Any, xs: Any, ys: Any, table: Any) -> Any:
+    """Bilinear through `table[i][j]` at `xs[i]`, `ys[j]`, and constant beyond the edges."""
+    with blamed_on("interp2", None):
+        tables = [
+            as_list(one if isinstance(one, Expressions) else by_element(expression, one)) for one in (xs, ys, table)
+        ]
+    return _applied("interp2", lambda *point: symbolic.Interp2(*point, *tables), x, y)
+
+
 def _of_one(word: str) -> Callable[[Any], Any]:
     function = sympy.Abs if word == "abs" else UFUNCS.get(word) or UFUNCS["arc" + word[1:]]
 

@@ -42,6 +42,14 @@ class Written:
         return None if tree.kind != "number" else tree.detail if tree is self.tree else -tree.detail
 
 
+@dataclass(frozen=True, eq=False)
+class Rule(Written):
+    """A constraint that has a name, or a penalty that makes it soft."""
+
+    name: str | None = None
+    penalty: Written | None = None
+
+
 Given = Written | tuple["Given | None", ...]
 """An expression, or a list of them. None stands for an element that is left open."""
 

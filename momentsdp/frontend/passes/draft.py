@@ -9,10 +9,13 @@ from momentsdp.frontend.model.statement import Formula, State, Statement, Variab
 
 @dataclass(frozen=True)
 class Switching:
-    """Each of `DWELL_KEYS` that a control has: its number, and the formula that gave it."""
+    """Each of `DWELL_KEYS` that a control has: its number, and the formula that gave it.
+
+    A dwell time for one value has that value as its key.
+    """
 
     control: Variable
-    limits: Mapping[str, tuple[int, Formula]]
+    limits: Mapping[str | float, tuple[int, Formula]]
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,12 @@ class Draft:
         return self.changed(states=(*self.statement.states, *states))
 
     def with_stage_cost(self, extra: Formula) -> "Draft":
-        own = self.statement.stage_cost
-        both = Formula(f"{own.key} and {extra.key}", f"{own.text} + {extra.text}", own.expr + extra.expr)
-        return self.changed(stage_cost=extra if own.expr is ZERO else both)
+        return self.changed(stage_cost=with_cost(self.statement.stage_cost, extra))
+
+
+def with_cost(own: Formula, extra: Formula) -> Formula:
+    both = Formula(f"{own.key} and {extra.key}", f"{own.text} + {extra.text}", own.expr + extra.expr)
+    return extra if own.expr is ZERO else both
 
 
 def stage_formulas(statement: Statement) -> list[Formula]:

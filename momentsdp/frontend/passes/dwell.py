@@ -7,6 +7,7 @@
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -83,10 +84,12 @@ class _Counting:
         before = rows[-1] if self.has_history else None
         return Dwell(self.control.name, stays, most, before, held, states, tuple(self.constraints))
 
-    def _stay(self, value: float) -> tuple[int, str]:
+    def _stay(self, value: float) -> tuple[int, Any]:
         """The least length of a run of this value, and the key that sets it."""
-        words = ("min_up" if value == 1 else "min_down", "min_dwell")
-        return max([(1, ""), *((self.limits[word][0], word) for word in words if word in self.limits)])
+        words = ("min_up" if value == 1 else "min_down", "min_dwell", value)
+        return max(
+            [(1, ""), *((self.limits[word][0], word) for word in words if word in self.limits)], key=lambda one: one[0]
+        )
 
     def _switch(self) -> Node:
         switch = ZERO
@@ -108,19 +111,21 @@ class _Counting:
         return compare(now, "!=", before)
 
     def _add_wait(self, initial: int) -> None:
-        (down, down_word), (up, up_word) = self._stay(0), self._stay(1)
-        down, up = min(down, self.horizon), min(up, self.horizon)
+        by_value = self.limits.keys() - {"min_dwell", "max_switches"}
+        values = sorted({0.0, 1.0, *self.values}, reverse=True) if by_value else [0.0]
+        stays = {value: (min(stay, self.horizon), word) for value in values for stay, word in [self._stay(value)]}
         name, switch = self.control.names[0], self._switch()
-        wait = variable(f"wait({self.control.name}){HELPER_MARK}")
-        renewed = number(up - 1) if up == down else where(compare(variable(name), "==", 1), up - 1, down - 1)
+        wait, renewed = variable(f"wait({self.control.name}){HELPER_MARK}"), number(stays[0][0] - 1)
+        for value, (stay, _) in stays.items():
+            renewed = renewed if stay == stays[0][0] else where(compare(variable(name), "==", value), stay - 1, renewed)
         initial = min(initial, self.horizon)
-        words = [word for word in dict.fromkeys([up_word, down_word]) if word]
-        self._add_counter(
-            words[0], wait, max(up - 1, down - 1, initial), initial, where(switch, renewed, maximum(wait - 1, 0))
-        )
-        for word in words:
-            leaves = where(compare(variable(name), "==", int(word == down_word)), switch, ZERO)
-            self._add_constraint(word, where(leaves if len(words) > 1 else switch, -wait, ZERO))
+        words = {word: value for value, (_, word) in stays.items() if word != ""}
+        highest = max(initial, *(stay - 1 for stay, _ in stays.values()))
+        self._add_counter(next(iter(words)), wait, highest, initial, where(switch, renewed, maximum(wait - 1, 0)))
+        for word, value in words.items():
+            is_left = compare(variable(name), "==", 1 - value)
+            is_left = is_left if len(values) == 2 else compare(variable(previous_name(name, 1)), "==", value)
+            self._add_constraint(word, where(where(is_left, switch, ZERO) if len(words) > 1 else switch, -wait, ZERO))
 
     def _add_switches(self, most: int) -> None:
         switches = variable(f"switches({self.control.name}){HELPER_MARK}")
@@ -128,14 +133,16 @@ class _Counting:
         self._add_counter("max_switches", switches, most, 0, following)
         self._add_constraint("max_switches", most - following)
 
-    def _formula(self, word: str, expr: Node) -> Formula:
+    def _formula(self, word: Any, expr: Node) -> Formula:
         count, given = self.limits[word]
-        return Formula(given.key, f"{word} = {count} for {self.control.name}", expr)
+        return Formula(
+            given.key, f"{word if isinstance(word, str) else 'min_dwell'} = {count} for {self.control.name}", expr
+        )
 
-    def _add_counter(self, word: str, counter: Node, highest: int, initial: int, following: Node) -> None:
+    def _add_counter(self, word: Any, counter: Node, highest: int, initial: int, following: Node) -> None:
         domain = FiniteSets([np.arange(highest + 1.0)[:, None]], np.zeros(self.horizon + 1, np.intp))
         name = counter.payload
         self.counters.append(State(name, (name,), domain, False, number(initial), self._formula(word, following)))
 
-    def _add_constraint(self, word: str, room: Node) -> None:
+    def _add_constraint(self, word: Any, room: Node) -> None:
         self.constraints.append(Constraint(**vars(self._formula(word, room)), equality=False))

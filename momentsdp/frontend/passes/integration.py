@@ -3,7 +3,8 @@
     Euler:  x + h f(x)
     RK4:    x + h/6 (k1 + 2 k2 + 2 k3 + k4),  k1 = f(x), k2 = f(x + h/2 k1), k3 = f(x + h/2 k2), k4 = f(x + h k3)
 
-which is the classical method of Runge and Kutta. The running cost is one more state, which starts each stage at 0.
+which is the classical method of Runge and Kutta; "stiff" is in rosenbrock.py, and "exact" in exponential.py. The
+running cost is one more state, which starts each stage at 0.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ from momentsdp.arithmetic.nodes import ONE, TESTS, ZERO, Loop, Node, add, rebuil
 from momentsdp.frontend.algebra.affine import collected, linear_terms
 from momentsdp.frontend.language import limits
 from momentsdp.frontend.passes.draft import Draft
+from momentsdp.frontend.passes.exponential import Exponential
+from momentsdp.frontend.passes.rosenbrock import rosenbrock_changes
 
 # Gathering like terms takes about this many exact products at most: a second or so.
 MOST_GATHERED = 100_000
@@ -33,8 +36,10 @@ class _Flow(NamedTuple):
 
 
 def is_exact(draft: Draft) -> bool:
-    """Whether the rates and the running cost stay the same through a stage."""
-    return all(draft.rates.isdisjoint(flow.names) for flow in _flows(draft))
+    """Whether any number of substeps gives the same, as where the rates and the running cost are held."""
+    if all(draft.rates.isdisjoint(flow.names) for flow in _flows(draft)):
+        return True
+    return draft.integrator == "exact" and Exponential(draft).can_integrate(_flows(draft)[-1])
 
 
 def most_substeps(draft: Draft) -> int:
@@ -45,7 +50,8 @@ def most_substeps(draft: Draft) -> int:
 
 def integrate(draft: Draft, count: int) -> Draft:
     statement, running_cost = draft.statement, draft.running_cost
-    draft = draft.changed(substeps=count)
+    draft = draft.changed(substeps=count, integrator=draft.integrator if statement.step else None)
+    count = 1 if draft.integrator == "exact" and is_exact(draft) else count
     if statement.step is None or not (draft.rates or running_cost):
         return draft
     rates, flows = [state.name for state in statement.states if state.name in draft.rates], _flows(draft)
@@ -53,13 +59,9 @@ def integrate(draft: Draft, count: int) -> Draft:
         "substeps", "the number of operations in a stage", count * _operations(draft), limits.OPERATIONS
     )
     held_cost = flows[-1] if draft.rates.isdisjoint(flows[-1].names) else ZERO
-    step = _one_step(
-        rates,
-        [*flows[:-1], ZERO if held_cost is flows[-1] else flows[-1]],
-        statement.step / count,
-        draft.integrator,
+    flow = _repeated(
+        rates, one_step(draft, statement.step / count, ZERO if held_cost is flows[-1] else flows[-1]), count
     )
-    flow = _repeated(rates, step, count)
     moved = dict(zip(rates, flow.states, strict=True))
     states = (
         replace(one, next=replace(one.next, expr=moved[one.name]), integrated=True) if one.name in moved else one
@@ -77,17 +79,22 @@ def _flows(draft: Draft) -> list[Node]:
 def _operations(draft: Draft) -> int:
     """In one substep."""
     flows = _flows(draft)
-    return (len(walk(flows)) + 2 * len(flows)) * (4 if draft.integrator == "rk4" else 1)
+    return (len(walk(flows)) + 2 * len(flows)) * {"euler": 1, "stiff": 4 + len(flows)}.get(draft.integrator, 4)
 
 
-def _one_step(names: Sequence[str], flows: list[Node], length: Node, integrator: str) -> _Flow:
-    """`flows` are the states' rates, and then the running cost."""
+def one_step(draft: Draft, length: Node, running_cost: Node) -> _Flow:
+    names = [state.name for state in draft.statement.states if state.name in draft.rates]
+    flows, integrator = [*_flows(draft)[:-1], running_cost], draft.integrator
+    if integrator == "exact" and names:
+        return _exact_step(Exponential(draft), length, running_cost)
 
     def at(slopes: list[Node], share: Node) -> list[Node]:
         return substitute(flows, {name: variable(name) + share * k for name, k in zip(names, slopes, strict=False)})
 
     if integrator == "euler":
         changes = [length * slope for slope in flows]
+    elif integrator == "stiff":
+        changes = rosenbrock_changes(names, flows, length)
     else:
         second = at(flows, length / 2)
         third = at(second, length / 2)
@@ -97,7 +104,19 @@ def _one_step(names: Sequence[str], flows: list[Node], length: Node, integrator:
             for k1, k2, k3, k4 in slopes
         ]
     states = [variable(name) + change for name, change in zip(names, changes, strict=False)]
-    return _Flow(_gathered(states), changes[-1])
+    return _Flow((integrator == "stiff" and _as_matrix(names, states)) or _gathered(states), changes[-1])
+
+
+def _exact_step(equation: Exponential, length: Node, running_cost: Node) -> _Flow:
+    """A running cost that is no small polynomial is integrated by Simpson's rule, along the exact states."""
+    states, cost = equation.states(length), ZERO if running_cost is ZERO else equation.integral(running_cost, length)
+    if cost is None:
+        halfway, last = (
+            substitute([running_cost], dict(zip(equation.names, points, strict=True)))[0]
+            for points in (equation.states(length / 2), states)
+        )
+        cost = length / 6 * add(running_cost, 4 * halfway, last)
+    return _Flow(_gathered(states), cost)
 
 
 def _gathered(states: list[Node]) -> list[Node]:

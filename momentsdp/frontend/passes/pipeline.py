@@ -1,5 +1,7 @@
 """From the model as written to a `Statement`, one pass after another."""
 
+from dataclasses import replace
+
 from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.statement import Constraint, Statement
 from momentsdp.frontend.passes.angles import check_angles
@@ -13,8 +15,9 @@ from momentsdp.frontend.passes.starts import choose_starts
 from momentsdp.frontend.passes.vectors import scalar_draft
 
 
-def draft_of(source: Source) -> Draft:
-    return source.derived("draft", lambda: scalar_draft(source))
+def draft_of(source: Source, integrator: str | None = None) -> Draft:
+    draft = source.derived("draft", lambda: scalar_draft(source))
+    return replace(draft, integrator=integrator) if integrator else draft
 
 
 def means_the_equation(source: Source) -> bool:
@@ -22,15 +25,15 @@ def means_the_equation(source: Source) -> bool:
     return source.step is not None and source.substeps is None and source.integrator is None
 
 
-def statement_of(source: Source, substeps: int | None = None) -> Statement:
+def statement_of(source: Source, substeps: int | None = None, integrator: str | None = None) -> Statement:
     """Check a model as a whole, and restate it with scalar states that have a fixed start and a next value.
 
-    `substeps` replaces the model's own. One that `means_the_equation` has none, and gets 1, which only serves to check
-    it: `api/integration.py` chooses them. The result is kept until the source changes.
+    `substeps` and `integrator` replace the model's own. One that `means_the_equation` gets one step of RK4, which only
+    serves to check it: `api/integration.py` chooses. The result is kept until the source changes.
     """
-    draft = draft_of(source)
+    draft = draft_of(source, integrator)
     count = substeps or draft.statement.substeps
-    return source.derived(count, lambda: _lowered(draft, count))
+    return source.derived((count, draft.integrator), lambda: _lowered(draft, count))
 
 
 def with_rates(draft: Draft) -> Draft:

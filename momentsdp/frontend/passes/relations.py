@@ -45,13 +45,16 @@ def _relations(tree: Syntax, loops: Loops, scope: Scope, place: str) -> Iterator
         for at, part in enumerate(tree.parts):
             yield from _relations(part, loops, scope, f"{place}[{at}]" if tree.kind == "list" else place)
     else:
-        sides = [(part.text, scope.value(part, loops)) for part in tree.parts]
+        sides = [(part.text, scope.beside(tree, None, part, loops)) for part in tree.parts]
         counters = ", ".join(f"{name} = {_shown(value)}" for name, value in loops.items())
         for ((left_text, left), (right_text, right)), sign in zip(pairwise(sides), tree.detail, strict=True):
             larger, smaller = (right, left) if sign == "<=" else (left, right)
             text = f"{left_text} {sign} {right_text}"
-            for index, expr in np.ndenumerate(scope.workshop.array(scope.workshop.each(Node.__sub__, larger, smaller))):
-                element = f"[{', '.join(map(str, index))}]" if index else ""
+            margins = scope.workshop.array(scope.workshop.each(Node.__sub__, larger, smaller))
+            beside = scope.variables_in(tree) if margins.ndim == 1 else []
+            names = next((one.names for one in beside if len(one.names) == margins.size), ())
+            for index, expr in np.ndenumerate(margins):
+                element = f"[{names[index[0]] if names else ', '.join(map(str, index))}]" if index else ""
                 shown = f"({text}){element}" if index else text
                 expr = _differing(expr, scope) if sign == "!=" else expr
                 yield place + element, f"{shown} for {counters}" if counters else shown, expr, sign == "=="

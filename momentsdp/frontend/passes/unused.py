@@ -16,9 +16,9 @@ from momentsdp.frontend.passes.pipeline import draft_of
 
 def without_unused(source: Source) -> Source:
     """Parameters, tables and definitions are left out. A parameter's unused column keeps its place, and holds zeros."""
-    used, read, lean = _used_names(source, _formulas(source)), _read_inputs(source), source.copy()
-    ends = (one.formulas.get(end) for one in source.variables.values() for end in OPEN_ENDS)
-    in_ranges = _used_names(source, (one for end in ends for one in leaves(end)))  # these may leave no formula behind
+    used, read, lean = used_names(source, _formulas(source)), _read_inputs(source), source.copy()
+    ends = (one.formulas.get(end) for one in source.variables.values() for end in (*OPEN_ENDS, "penalty"))
+    in_ranges = used_names(source, (one for end in ends for one in leaves(end)))  # these may leave no formula behind
     lean.parameters = {
         name: _blanked(name, value, read) if isinstance(value, Data) and name not in in_ranges else value
         for name, value in source.parameters.items()
@@ -26,22 +26,46 @@ def without_unused(source: Source) -> Source:
     }
     lean.tables = {name: table for name, table in source.tables.items() if name in used}
     lean.definitions = {name: given for name, given in source.definitions.items() if name in used}
-    lean.files = {key: file for key, file in source.files.items() if key == "model" or key.partition(".")[2] in used}
+    lean.files = {key: file for key, file in source.files.items() if _is_read(key, used)}
     return lean
+
+
+def _is_read(key: str, used: set[str]) -> bool:
+    section, _, name = key.partition(".")
+    return section not in ("parameters", "tables") or name in used
+
+
+def read_at_the_end(source: Source) -> set[str]:
+    """The names that have to have a value at t = N. What a total or a peak adds up does not."""
+    ends = [
+        one.formulas.get(word) for one in source.variables.values() if one.is_state for word in (*OPEN_ENDS, "penalty")
+    ]
+    penalties = (getattr(one, "penalty", None) for one in source.terminal_constraints)
+    formulas = leaves((source.terminal_cost, *source.terminal_constraints, *penalties, *ends))
+    waiting, read = [one.tree for one in formulas], set[str]()
+    while waiting:
+        tree = waiting.pop()
+        if tree.kind == "name" and tree.detail not in read:
+            read.add(tree.detail)
+            waiting += [one.tree for one in leaves(source.definitions.get(tree.detail))]
+        waiting += () if tree.kind == "call" and tree.detail in ("total", "peak") else tree.parts
+    return read
 
 
 def _formulas(source: Source) -> Iterator[Written]:
     yield from filter(
         None, (source.stage_cost, source.terminal_cost, source.running_cost, source.step, source.substeps)
     )
-    yield from (*source.constraints, *source.terminal_constraints)
+    for rule in (*source.constraints, *source.terminal_constraints):
+        yield from leaves((rule, getattr(rule, "penalty", None)))
     for declaration in source.variables.values():
         yield from (one for given in declaration.formulas.values() for one in leaves(given))
+        yield from declaration.stays.values()
         for members in (declaration.values or (), *(declaration.values_by_stage or ())):
             yield from (entry for member in members for entry in member if isinstance(entry, Written))
 
 
-def _used_names(source: Source, formulas: Iterable[Written]) -> set[str]:
+def used_names(source: Source, formulas: Iterable[Written]) -> set[str]:
     used: set[str] = set()
     waiting = list(formulas)
     while waiting:

@@ -16,11 +16,13 @@ from momentsdp.frontend.model.data import Data
 from momentsdp.frontend.model.declarations import DWELL_KEYS, OPEN_ENDS, Declaration
 from momentsdp.frontend.model.scope import AT_A_STAGE, AT_THE_END, CONSTANT, KNOWN_AHEAD, Scope
 from momentsdp.frontend.model.source import Source
+from momentsdp.frontend.model.stage_index import StageIndex
 from momentsdp.frontend.model.statement import Circle, Constraint, Formula, State, Statement, Variable
 from momentsdp.frontend.model.undefined import finite_value, require_constants_defined
-from momentsdp.frontend.model.written import Written, leaves
+from momentsdp.frontend.model.written import Rule, Written, leaves
 from momentsdp.frontend.passes.domains import Domain, as_member, listed_domain, ranged_domain
 from momentsdp.frontend.passes.draft import Draft, Switching, stage_formulas, terminal_formulas
+from momentsdp.frontend.passes.penalties import Soft, charge
 from momentsdp.frontend.passes.relations import constraints_of
 
 
@@ -30,9 +32,15 @@ def scalar_draft(source: Source) -> Draft:
     return _Reader(source).draft()
 
 
+def _limit(name: str, side: int, end: Formula) -> Constraint:
+    room = end.expr - variable(name) if side else variable(name) - end.expr
+    return Constraint(end.key, f"{name} {'<=' if side else '>='} {end.text}", room, False)
+
+
 class _Reader:
     def __init__(self, source: Source) -> None:
         self.source, self.scope = source, Scope(source)
+        source.labels.require_matched()
         for name in (*source.parameters, *(name for one in source.variables.values() for name in one.symbol_names)):
             self.scope.resolved(name)
         moves = [one.formulas.get(word) for one in source.variables.values() for word in ("next", "rate")]
@@ -40,12 +48,14 @@ class _Reader:
         self.scope.require_room_for(leaves((*source.constraints, *source.terminal_constraints, *moves, *costs)))
         for name in source.definitions:
             self.scope.resolved(name)
+        self.softs: list[Soft] = []
         self.constraints = self._constraints(source.constraints, AT_A_STAGE)
         self.terminal_constraints = self._constraints(source.terminal_constraints, AT_THE_END)
         self.terminal_cost = self.scope.formula(source.terminal_cost, AT_THE_END)
         self.ends = {
             one: [self._elements(one, end, KNOWN_AHEAD) for end in OPEN_ENDS] for one in source.variables.values()
         }
+        self.penalties = {one: self._elements(one, "penalty", KNOWN_AHEAD) for one in source.variables.values()}
         self.series = self._series()
         self.states: list[State] = []
         self.controls: list[Variable] = []
@@ -78,11 +88,13 @@ class _Reader:
             step=self._step(running_cost),
             substeps=self._substeps(),
             designs=tuple(name for name in self.free if scope.kinds[name] == "variables"),
+            index=self._index(),
+            labels={name: one.labels for name, one in scope.owners.items() if one.labels},
         )
         checked: set[Node] = set()
         for formula in (*stage_formulas(statement), *terminal_formulas(statement), *filter(None, [running_cost])):
             require_constants_defined(formula, checked)
-        return Draft(
+        draft = Draft(
             statement,
             rates=frozenset(self.rates),
             running_cost=running_cost,
@@ -96,13 +108,44 @@ class _Reader:
             periodic=self.periodic,
             free=tuple(self.free),
         )
+        for soft in self.softs:
+            require_constants_defined(soft.constraint, checked)
+            if not soft.penalty.expr.names <= {"t", *self.series}:
+                raise ModelError(
+                    f"{soft.penalty.key}: a penalty takes parameters and t, not {quote(soft.penalty.text)}"
+                )
+        return charge(draft, self.softs) if self.softs else draft
+
+    def _index(self) -> StageIndex | None:
+        index, horizon = self.source.index, self.source.horizon
+        if index is None or len(index.texts) - horizon in (0, 1):
+            return index
+        if not index.is_adopted:
+            raise ModelError(
+                f"index: it has {len(index.texts)} labels, but the horizon needs {horizon} or {horizon + 1}"
+            )
+        return None
 
     def _constant(self, name: str) -> Node | None:
         value = self.scope.named(name)
         return value if isinstance(value, Node) and not value.names else None
 
     def _constraints(self, relations: list[Written], allowed: frozenset[str]) -> list[Constraint]:
-        return [one for relation in relations for one in constraints_of(relation, self.scope, allowed)]
+        """Those that are hard."""
+        hard, is_end = [], allowed == AT_THE_END
+        for relation in relations:
+            found = constraints_of(relation, self.scope, allowed)
+            if isinstance(relation, Rule) and relation.penalty:
+                prices = self.scope.workshop.array(self.scope.evaluate(relation.penalty)).ravel()
+                if len(prices) not in (1, len(found)):
+                    counts = f"{len(prices)} values, but the constraint has {len(found)} elements"
+                    raise ModelError(f"{relation.penalty.key}: it has {counts}")
+                for one, price in zip(found, np.resize(prices, len(found)), strict=True):
+                    penalty = Formula(relation.penalty.key, relation.penalty.text, price)
+                    self.softs.append(Soft(one, penalty, not is_end, is_end))
+            else:
+                hard += found
+        return hard
 
     def _step(self, running_cost: Formula | None) -> Node | None:
         if self.source.step is None:
@@ -125,6 +168,8 @@ class _Reader:
         horizon = self.source.horizon
         at_the_end = [self.terminal_cost, *self.terminal_constraints]
         at_the_end += [end for one, sides in self.ends.items() if one.is_state for side in sides for end in side if end]
+        at_the_end += [one for elements in self.penalties.values() for one in elements if one]
+        at_the_end += [part for one in self.softs if one.at_the_end for part in (one.constraint, one.penalty)]
         users = {name.partition("[")[0]: one for one in reversed(at_the_end) for name in one.expr.names}
         series = {}
         for name, data in self.source.parameters.items():
@@ -189,7 +234,14 @@ class _Reader:
         dwells = {word: self._elements(declaration, word, CONSTANT) for word in DWELL_KEYS if word in words}
         self._add_history(declaration, declaration.components or names)
         for at, name in enumerate(names):
-            domain = listed or self._range(declaration, name, [side[at] for side in self.ends[declaration]], stages)
+            ends = [side[at] for side in self.ends[declaration]]
+            if penalty := self.penalties[declaration][at]:
+                if all(end and end.expr.names <= {"t", *self.series} for end in ends):
+                    ranged_domain(f"states.{name}", ends, False, self.series, stages)
+                walls = (_limit(name, side, end) for side, end in enumerate(ends) if end)
+                self.softs += [Soft(one, penalty, True, True) for one in walls]
+                ends = [None, None]
+            domain = listed or self._range(declaration, name, ends, stages)
             one = Variable(name, declaration.components or (name,), domain, "angle" in declaration.flags)
             if not is_control:
                 self._add_state(declaration, one, initials[at], moves[at])
@@ -197,7 +249,11 @@ class _Reader:
             self.controls.append(one)
             if "all_different" in declaration.flags:
                 self.orderings.setdefault(declaration.name, []).append(one)
-            formulas = {word: formula for word, elements in dwells.items() if (formula := elements[at])}
+            formulas: dict[str | float, Formula] = {
+                word: formula for word, elements in dwells.items() if (formula := elements[at])
+            }
+            for label, stay in declaration.stays.items():
+                formulas[float(declaration.labels.index(label))] = self.scope.formula(stay, CONSTANT)
             if formulas:
                 self.switchings.append(
                     Switching(one, {word: (self.scope.count(given, 0), given) for word, given in formulas.items()})
@@ -220,6 +276,8 @@ class _Reader:
 
     def _initial(self, state: Variable, initial: Formula) -> Node:
         finite_value(initial)
+        if self.source.is_measured and not state.finite:
+            return initial.expr
         if (value := as_member(state, initial.expr, self.series)) is None:
             raise ModelError(f"{initial.key}: {quote(initial.text)} is outside the domain of {state.name} at t = 0")
         return value
@@ -233,8 +291,7 @@ class _Reader:
             if end and "data" in kinds and declaration.section == "variables":
                 raise ModelError(f"{end.key}: {quote(end.text)} changes by stage, but {name} is chosen once")
             if end and "variables" in kinds:
-                room = end.expr - variable(name) if side else variable(name) - end.expr
-                constraint = Constraint(end.key, f"{name} {'<=' if side else '>='} {end.text}", room, False)
+                constraint = _limit(name, side, end)
                 self.constraints.append(constraint)
                 self.terminal_constraints += [constraint] * declaration.is_state
                 ends[side] = None

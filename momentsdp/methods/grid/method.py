@@ -67,7 +67,7 @@ def _work(problem: Problem, ledger: Ledger) -> Slices:
     while fruitless < FRUITLESS:
         while (ends := _ranges(problem, box, ledger)) is None:
             yield WAIT
-        lines = [spanning(problem, column, *ends[:, column], int(nodes)) for column in range(problem.state_count)]
+        lines = [spanning(problem, column, low, high, int(nodes)) for column, (low, high) in enumerate(ends.T)]
         grid = Grid(lines, problem.finite[: len(lines)].tolist(), problem.angle[: len(lines)].tolist())
         moves = grid.size * choices(0).shape[1]
         if grid.size * problem.horizon > MOST_VALUES or moves > MOST_MOVES or grid.size == size:

@@ -54,7 +54,7 @@ class Core:
         self.required = self.flags.required.copy() if self.flags else np.zeros(0, bool)
         if self.flags and (free := self.flags.raises.any(axis=1) & ~self.taken).sum() == self.fewest * whole.horizon:
             self.required |= free
-        self._choices, self._latest = finite_choices(whole), None
+        self._choices, self._latest = finite_choices(whole), np.zeros(0)
         self._steps = np.array(self.problem.denominators, float)[:, None]
         self.start = self._better(self.problem.initial[:, None], self.problem.initial_error[:, None])
 

@@ -1,7 +1,7 @@
 """The forward search on labels: a cost so far, a set of flags as bits, keys and resources."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -119,7 +119,7 @@ class Search:
         sides, halves = self.core.sides, np.vstack([labels.bits >> np.uint64(32), labels.bits & np.uint64(2**32 - 1)])
         keys, needs = np.vstack([halves, labels.states[sides == 0]]), (sides[:, None] * labels.states)[sides != 0]
         order = np.lexsort((*needs[:1], labels.cost, fingerprints(keys)))
-        keys, needs, kept = keys[:, order], needs[:, order], []
+        keys, needs, kept = keys[:, order], needs[:, order], list[Any]()
         group = np.cumsum(np.append(0, (keys[:, 1:] != keys[:, :-1]).any(axis=0)))[: len(order)]
         while len(order) and len(kept) < MOST_COMPARED:
             leads = np.append(True, group[1:] != group[:-1])

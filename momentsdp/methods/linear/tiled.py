@@ -23,7 +23,10 @@ def _tiled(problem: Problem, clock: Clock) -> tuple[Enclosed, int]:
         rows, columns = template.rows[:, None], template.columns[:, None]
         rows = (rows > 0) * (rows + first + height * (stages - stages[0]))
         parts.append((rows, (columns > 0) * (columns + stride * stages), *template.entries(boxes, len(stages))))
-        own, hinges = np.ix_(template.states + template.controls, stages), template.hinge_ends(boxes, len(stages))
+        own, hinges = (
+            np.ix_(np.array(template.states + template.controls, int), stages),
+            template.hinge_ends(boxes, len(stages)),
+        )
         lower.append(np.vstack([box.lower[own], np.zeros(hinges.shape)]).T.ravel())
         upper.append(np.vstack([box.upper[own], hinges]).T.ravel())
         is_equality.append(np.tile(template.is_equality, len(stages)))
@@ -40,8 +43,9 @@ def solve_tiled(ledger: Ledger) -> None:
     problem, clock = ledger.problem, ledger.clock
     with clock.phase("compile"):
         program, stride = _tiled(problem, clock)
-    matrix, whole = program.matrix[1:, 1:], np.zeros(len(program.lower), bool)
-    cost, ends = program.matrix[[0], 1:].toarray().ravel(), -program.matrix[1:, [0]].toarray().ravel()
+    table = sparse.csr_array(program.matrix)
+    matrix, whole = table[1:, 1:], np.zeros(len(program.lower), bool)
+    cost, ends = table[[0], 1:].toarray().ravel(), -table[1:, [0]].toarray().ravel()
     declared, count, horizon = problem.declared_box(), problem.state_count, problem.horizon
     places = np.arange(len(problem.names))[:, None] + stride * np.arange(horizon + 1)
     lower, upper = program.lower.copy(), program.upper.copy()

@@ -1,23 +1,28 @@
 """A model's stage on many points at once, with the integrator left open. Costs are those of a minimum."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from momentsdp.arithmetic.floats import FLOATS, evaluate
-from momentsdp.arithmetic.nodes import ZERO, Node, rebuilt, variable, walk
+from momentsdp.arithmetic.nodes import ZERO, Node, number, rebuilt, variable, walk
 from momentsdp.arithmetic.program import Program, Rules
 from momentsdp.arrays import Flags, Floats, Ints
 from momentsdp.frontend.model.scope import start_name
 from momentsdp.frontend.model.statement import HELPER_MARK
 from momentsdp.frontend.passes.draft import Draft
-from momentsdp.problem.equation.integrators import Integrator, adaptive, equal_steps
+from momentsdp.frontend.passes.integration import one_step
+from momentsdp.problem.equation.integrators import Integrator, Stride, adaptive, by_halving, equal_steps
 
 # Besides the rates, an integrator spends about this many array operations on each evaluation.
 OVERHEAD = 15
 # A tank that drains by a root of its level runs dry and stays so. Any step overshoots that, a short one by this little.
 OVERSHOOT = 1e-10
+EXPLICIT, SHARE = ("rk4", "euler"), f"share{HELPER_MARK}"
+# A method of third order would need too many steps for less.
+STIFF_TOLERANCE = 1e-6
 
 
 def _up_to_zero(value: Any) -> Any:
@@ -66,16 +71,52 @@ class Flow:
         self._flows = [stated.step * expr for expr in (*(stated.states[row].next.expr for row in self.moving), running)]
         rates, held = _hoisted(self._flows, draft.rates)
         self._rates, self._held, self._held_names = Program(rates), Program(list(held.values())), list(held)
+        self._strides: dict[tuple[str, Node], Program] = {}
         self._nexts = Program([stated.states[row].next.expr for row in self._held_rows])
         self._rules = Program([one.expr for one in (stated.stage_cost, *stated.constraints)])
         self._ending = Program([one.expr for one in (stated.terminal_cost, *stated.terminal_constraints)])
 
     def in_steps(self, moves: Moves, substeps: int) -> Outcome:
         """As the model's statement has it."""
-        return self._advance(moves, equal_steps(self.draft.integrator, substeps), FLOATS)
+        if self.draft.integrator in EXPLICIT:
+            return self._advance(moves, equal_steps(self.draft.integrator, substeps), FLOATS)
+        stride = self._stride(moves, self.draft.integrator, substeps)
+
+        def integrate(_: Any, points: Floats) -> tuple[Floats, Flags]:
+            for _step in range(substeps):
+                points = stride(points, 1 / substeps)
+            return points, np.zeros(points.shape[1], bool)
+
+        return self._advance(moves, integrate, FLOATS)
 
     def accurately(self, moves: Moves, tolerance: float) -> Outcome:
-        return self._advance(moves, adaptive(tolerance), _UP_TO_THE_EDGE)
+        if self.draft.integrator in EXPLICIT:
+            return self._advance(moves, adaptive(tolerance), _UP_TO_THE_EDGE)
+        stride, tolerance = self._stride(moves, "stiff", 1), max(tolerance, STIFF_TOLERANCE)
+        return self._advance(moves, lambda _, points: by_halving(stride, points, tolerance), FLOATS)
+
+    def _stride(self, moves: Moves, integrator: str, substeps: int) -> Stride:
+        """Only the exponential needs to know its length beforehand. The cost moves as in `_advance`."""
+        share = number(1) / substeps if integrator == "exact" else variable(SHARE)
+        if (integrator, share) not in self._strides:
+            draft, step = replace(self.draft, integrator=integrator), self.statement.step or ZERO
+            running = draft.running_cost.expr if draft.running_cost else ZERO
+            states, cost = one_step(draft, step * share, running)
+            self._strides[integrator, share] = Program([*states, cost])
+        program, inputs, names = (
+            self._strides[integrator, share],
+            self._values(moves),
+            [self.names[at] for at in self.moving],
+        )
+        steady = evaluate(self._flows[-1], inputs)
+
+        def stride(points: Floats, length: Any) -> Floats:
+            self.work += len(program) + OVERHEAD
+            ends = _rows(program, inputs | dict(zip(names, points, strict=False)) | {SHARE: length}, points.shape[1])
+            ends[-1] += points[-1] - steady * length
+            return ends
+
+        return stride
 
     def has_rates(self, moves: Moves) -> Flags:
         return ~np.isnan(_rows(Program(self._flows), self._values(moves), len(moves.stages)).sum(axis=0))

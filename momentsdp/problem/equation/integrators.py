@@ -1,12 +1,16 @@
 """Integrators over one stage, whose length is taken as 1. A point is a column, and each goes its own way."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from momentsdp.arrays import Flags, Floats
 
 Slope = Callable[[Floats], Floats]
+Stride = Callable[[Floats, Any], Floats]
+"""One step from these points, of a length for each."""
+
 Integrator = Callable[[Slope, Floats], tuple[Floats, Flags]]
 """Gives the ends, NaN where there is none; and which points it gave up on, and left where they had got to."""
 
@@ -83,6 +87,24 @@ def adaptive(tolerance: float) -> Integrator:
         return np.where(has_ended, np.nan, points), left > 0
 
     return integrate
+
+
+def by_halving(stride: Stride, start: Floats, tolerance: float) -> tuple[Floats, Flags]:
+    """Adaptive, for a method of third order: a step is compared with two of half its length."""
+    points, travel, left, length = start, np.zeros_like(start), np.ones(start.shape[1]), np.ones(start.shape[1])
+    has_ended = np.zeros(start.shape[1], bool)
+    for _ in range(MOST_ATTEMPTS // 5):
+        if not left.any():
+            break
+        length = np.where(left > 0, np.minimum(length, left), 1)
+        whole, halves = stride(points, length), stride(stride(points, length / 2), length / 2)
+        reach = np.maximum(travel, np.abs(halves - start))
+        excess = (np.abs(halves - whole) / (7 * tolerance * reach + 1e-12 * np.abs(start) + 1e-300)).max(axis=0)
+        is_taken = ((excess <= 1) | (np.isfinite(excess) & (length < VANISHING**2))) & (left > 0)
+        has_ended |= (left > 0) & np.isnan(excess) & (length < VANISHING)
+        points, travel = np.where(is_taken, halves, points), np.where(is_taken, reach, travel)
+        left, length = (left - length * is_taken) * ~has_ended, length * np.fmin(np.fmax(0.8 * excess**-0.25, 0.1), 5)
+    return np.where(has_ended, np.nan, points), left > 0
 
 
 def _weighted(weights: Floats, slopes: Floats) -> Floats:

@@ -9,8 +9,8 @@ from momentsdp.errors import ModelError, quote
 from momentsdp.frontend.language.parser import NAME, RESERVED_NAMES, canonical_name
 from momentsdp.frontend.language.symbolic import symbol
 from momentsdp.frontend.language.sympy_input import bare
-from momentsdp.frontend.model.model import Model, source_of
 from momentsdp.frontend.model.written import is_list, items_of
+from momentsdp.frontend.python_model import Model, source_of
 
 
 def static(objective: Any, constraints: Any = (), sense: str = "min") -> Model:

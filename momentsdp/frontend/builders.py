@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from momentsdp.errors import ModelError, quote
-from momentsdp.frontend.model.model import Model
 from momentsdp.frontend.model.written import is_list
+from momentsdp.frontend.python_model import Model
 
 ROOK_TABLES = ("rook_file", "rook_rank")
 KNIGHT_MOVES = ((2, 1), (1, 2), (-1, 2), (-2, 1), (-2, -1), (-1, -2), (1, -2), (2, -1))

@@ -11,13 +11,16 @@ from momentsdp.errors import ModelError, quote, suggestion
 from momentsdp.frontend.language.broadcasting import shape_of
 from momentsdp.frontend.language.parser import canonical_name
 from momentsdp.frontend.model.data import Data, unpacked
-from momentsdp.frontend.model.declarations import Declaration
+from momentsdp.frontend.model.declarations import Declaration, in_positions
 from momentsdp.frontend.model.python_values import as_meant
 from momentsdp.frontend.model.scope import Scope
 from momentsdp.frontend.model.source import Source, new_source
+from momentsdp.frontend.model.stage_index import adopted_index, stage_index
 from momentsdp.frontend.model.written import Given, expression, expressions, is_list, items_of, scalar
+from momentsdp.frontend.what_if import cut_to, in_old_values
+from momentsdp.textio.cells import label_among
 
-ELEMENT = re.compile(r"\s*(\w+)\s*\[\s*(-?[0-9]{1,9})\s*\]\s*")
+ELEMENT = re.compile(r"\s*(\w+)\s*\[(.+)\]\s*")
 
 
 def _symbols(source: Source, name: str, shape: tuple[int, ...] = ()) -> Any:
@@ -35,8 +38,7 @@ def _symbol(name: str) -> Any:
 
 def _taken(source: Source, key: str, given: Any) -> Any:
     """A value from Python whose positions matter."""
-    source.labels.meet(key, given)
-    return as_meant(given)
+    return as_meant(source.labels.meet(key, given))
 
 
 class _StageNumber:
@@ -47,8 +49,8 @@ class _StageNumber:
 class Model:
     """A dynamic program over `horizon` stages. Wherever an expression goes, so does its text.
 
-    `name` is shown in reports. For differential equations, `step` is the length of a stage, `integrator` is "rk4" or
-    "euler", and `substeps` is the number of the integrator's steps in a stage.
+    `name` is shown in reports. For differential equations, `step` is the length of a stage, `integrator` is "rk4",
+    "euler", "exact" or "stiff", and `substeps` is the number of its steps in a stage. `index` labels the stages.
 
         model = Model(20, step=0.1)
         x = model.state("x", initial=1)
@@ -63,10 +65,19 @@ class Model:
     """The stage number."""
 
     def __init__(
-        self, horizon: int, name: str = "", *, step: Any = None, integrator: str | None = None, substeps: Any = None
+        self,
+        horizon: int,
+        name: str = "",
+        *,
+        step: Any = None,
+        integrator: str | None = None,
+        substeps: Any = None,
+        index: Any = None,
     ) -> None:
         self._source = new_source(as_meant(horizon), name)
         self._source.set_integration(as_meant(step), integrator, as_meant(substeps))
+        if index is not None:
+            self._source.index = stage_index(index)
 
     @property
     def horizon(self) -> int:
@@ -76,6 +87,20 @@ class Model:
     def name(self) -> str:
         return self._source.name
 
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The symbols by name, as `parameter` returned them."""
+        shapes = {name: one.shape[1:] if isinstance(one, Data) else () for name, one in self._source.parameters.items()}
+        return {name: _symbols(self._source, name, shape) for name, shape in shapes.items()}
+
+    @property
+    def states(self) -> dict[str, Any]:
+        return self._declared("states")
+
+    @property
+    def controls(self) -> dict[str, Any]:
+        return self._declared("controls")
+
     def parameter(self, name: str, value: Any) -> Any:
         """`value` is a number, or has a number or a row for each stage (N, or N + 1 if it is used at t = N).
 
@@ -83,6 +108,7 @@ class Model:
         """
         name = self._source.new_name("parameters", name)
         self._source.set_parameter(name, _taken(self._source, f"parameters.{name}", value))
+        self._source.index = self._source.index or adopted_index(value, self.horizon)
         stored = self._source.parameters[name]
         return _symbols(self._source, name, stored.shape[1:] if isinstance(stored, Data) else ())
 
@@ -105,23 +131,23 @@ class Model:
     def state(self, name: str, initial: Any = None, **domain: Any) -> Any:
         """A state, as in `model.state("x", initial=[1, 0], size=2, min=0)`.
 
-        The keywords are the model file's: values, values_by_stage, integer, min, max, angle, size, next, rate, before,
-        free_start and periodic.
+        The keywords are the model file's: values, values_by_stage, integer, min, max, angle, size, names, labels, next,
+        rate, before, free_start, periodic and penalty.
         """
         return self._add("states", name, {"initial": initial, **domain})
 
     def control(self, name: str, **domain: Any) -> Any:
         """A control, as in `model.control("on", values=[0, 1], before=0, min_up=3)`.
 
-        The keywords are the model file's: values, values_by_stage, integer, min, max, angle, size, before, min_up,
-        min_down, min_dwell, max_switches and all_different. With `components`, it returns one symbol for each.
+        The keywords are the model file's: values, values_by_stage, integer, min, max, angle, size, names, labels,
+        before, min_up, min_down, min_dwell, max_switches and all_different. `components` gives a symbol for each.
         """
         return self._add("controls", name, domain)
 
     def variable(self, name: str, **domain: Any) -> Any:
         """A value chosen once for the whole horizon, as in `model.variable("capacity", min=0)`.
 
-        The keywords are the model file's: values, integer, min, max, angle and size.
+        The keywords are the model file's: values, integer, min, max, angle, size, names and labels.
         """
         return self._add("variables", name, domain)
 
@@ -160,31 +186,50 @@ class Model:
         """As `minimize`."""
         self._set_objective(stage, terminal, running_cost, maximize=True)
 
-    def require(self, *relations: Any, terminal: bool = False) -> None:
-        """Add constraints at t = 0..N-1, or with `terminal` at t = N. `x == 1` is an equality."""
-        self._source.add_constraints("terminal_constraints" if terminal else "constraints", relations)
+    def require(self, *relations: Any, terminal: bool = False, name: str | None = None, penalty: Any = None) -> None:
+        """Add constraints at t = 0..N-1, or with `terminal` at t = N. `x == 1` is an equality.
+
+        Messages use the `name`. With a `penalty` they are soft, and cost that times the miss.
+        """
+        key = "terminal_constraints" if terminal else "constraints"
+        self._source.add_constraints(key, relations, name, as_meant(penalty))
 
     def with_values(self, values: Mapping[Any, Any] | None = None, /, **named: Any) -> "Model":
         """A copy with new parameters, tables or initial states, by name in `values` or as keywords.
 
-        An element of a state may be set alone: `model.with_values({"x[0]": 2}, fee=[1, 4])`.
+        An element of a state may be set alone: `model.with_values({"x[0]": 2}, fee=[1, 4])`. Text is an
+        expression in the old values and t: `model.with_values(demand="1.1*demand")`.
         """
         changed = copy.copy(self)
         source = changed._source = self._source.copy()
         source.labels = source.labels.copy()
-        for given, value in {**(values or {}), **named}.items():
-            name = canonical_name(str(given))
-            value = _taken(source, f"the new {name}", value)
+        news = {canonical_name(str(name)): value for name, value in {**(values or {}), **named}.items()}
+        for name, given in news.items():
+            found = _state_and_element(source, name)
+            section = "parameters." if name in source.parameters else "tables." if name in source.tables else "the new "
+            value = _taken(source, section + name, given)
+            if found:
+                value = unpacked(f"{found[0].key}.initial", value)
+                value = in_positions(f"{found[0].key}.initial", value, found[0].names, found[0].labels)
+            value = in_old_values(self._source, name, value, news.keys())
             if name in source.parameters:
                 source.set_parameter(name, value)
+                if source.index is None or source.index.is_adopted:
+                    source.index = (
+                        adopted_index(given, min(source.horizon, len(given)) if is_list(given) else 0) or source.index
+                    )
             elif name in source.tables:
                 source.set_table(name, value)
-            elif found := _state_and_element(source, name):
-                _set_formula(source, *found, "initial", unpacked(f"{found[0].key}.initial", value))
+            elif found:
+                _set_formula(source, *found, "initial", value)
             else:
                 hint = suggestion(name, source.settable_names()[:2000])
                 raise ModelError(f"cannot set {quote(name)}: it is not a parameter, table or state.{hint}")
         return changed
+
+    def with_horizon(self, horizon: int) -> "Model":
+        """A copy with this many stages. What is given by stage is cut to them."""
+        return model_of(cut_to(self._source, as_meant(horizon)))
 
     def save(self, path: Any) -> None:
         """Write a TOML model file that `load` reads back."""
@@ -214,10 +259,17 @@ class Model:
         stage, terminal = (0 if one is None else as_meant(one) for one in (stage, terminal))
         source.set_objective(stage, terminal, as_meant(running_cost), maximize)
 
+    def _declared(self, section: str) -> dict[str, Any]:
+        source = self._source
+        declared = (one for one in source.variables.values() if one.section == section)
+        return {name: _symbols(source, name, _shape(source, one)) for one in declared for name in one.symbol_names}
+
     def _add(self, section: str, name: str, keywords: dict[str, Any]) -> Any:
         for word, given in keywords.items():
-            if word != "values":  # a set has no order
-                self._source.labels.meet(f"{section}.{name}.{word}", given)
+            if hasattr(given, "iloc") and given.ndim == 1 and _are_named(given, keywords.get("names")):
+                keywords[word] = given.to_dict()
+            elif word not in ("values", "names", "labels"):  # a set has no order
+                keywords[word] = self._source.labels.meet(f"{section}.{name}.{word}", given)
         declaration = self._source.add_variable(section, name, {word: as_meant(one) for word, one in keywords.items()})
         if declaration.components:
             return tuple(map(_symbol, declaration.components))
@@ -240,20 +292,27 @@ def source_of(model: Model) -> Source:
     return model._source
 
 
+def _are_named(series: Any, names: Any) -> bool:
+    return is_list(names) and any(label in list(names) for label in series.index if isinstance(label, str))
+
+
 def _shape(source: Source, declaration: Declaration) -> tuple[int, ...]:
     size = declaration.formulas.get("size")
     return () if size is None else (Scope(source).size(declaration),)
 
 
-def _state_and_element(source: Source, name: str) -> tuple[Declaration, int | None] | None:
+def _state_and_element(source: Source, name: str, by_position: bool = False) -> tuple[Declaration, int | None] | None:
     element = ELEMENT.fullmatch(name)
     state = source.variables.get(element[1] if element else name)
     if state is None or not state.is_state:
         return None
     if not element:
         return state, None
-    size = sum(_shape(source, state))
-    return (state, int(element[2]) % size) if -size <= int(element[2]) < size else None
+    size, key = sum(_shape(source, state)), element[2].strip()
+    for spelling in ("" if by_position else key, key[1:-1] * (key[0] in "'\"")):
+        if (at := label_among(spelling, state.names)) is not None:
+            return state, at
+    return (state, int(key) % size) if re.fullmatch("-?[0-9]{1,9}", key) and -size <= int(key) < size else None
 
 
 def _set_moves(source: Source, word: str, states: Any, value: Any) -> None:
@@ -265,7 +324,7 @@ def _set_moves(source: Source, word: str, states: Any, value: Any) -> None:
             _set_moves(source, word, state, one)
         return
     name = canonical_name(str(states))
-    if not (found := _state_and_element(source, name)):
+    if not (found := _state_and_element(source, name, by_position=not isinstance(states, str))):
         known = [one.name for one in source.variables.values() if one.is_state]
         raise ModelError(f"dynamics: {quote(name)} is not a state.{suggestion(name, known)}")
     _set_formula(source, *found, word, value)
