@@ -11,7 +11,7 @@ from momentsdp.resources import Clock
 from momentsdp.status import Status
 
 # The search gets this many times what the solve took, and at least so many seconds, within the time limit.
-SHARE, LEAST_SECONDS = 9, 2.0
+SHARE, LEAST_SECONDS = 9, 5.0
 MOST_SPOKEN = 8
 
 

@@ -43,7 +43,7 @@ def bucket_sweep(
     threads: int | None = 1,
 ) -> Bucketed:
     """Keeps about `width` states a stage, and none that the value bound puts above the cutoff."""
-    grid = _Grid(problem, width)
+    grid = Buckets(problem, width)
 
     def rank(stage: int, layer: Layer) -> Layer:
         if value_bound is None or stage == problem.horizon:
@@ -81,7 +81,7 @@ def _endings(problem: Problem, states: Floats, cost: Floats) -> tuple[Floats, Fl
     return totals, np.nan_to_num(misses, nan=np.inf, posinf=np.inf)
 
 
-class _Grid:
+class Buckets:
     """`cells` is the number along each continuous axis; it follows the number of states that it kept."""
 
     def __init__(self, problem: Problem, width: int) -> None:

@@ -2,15 +2,20 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
+from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arithmetic.nodes import ZERO, add, where
+from momentsdp.engine.buckets import Buckets
 from momentsdp.errors import MomentSDPError, SolverError
+from momentsdp.frontend.algebra.lattice import with_snaps
 from momentsdp.frontend.model.statement import Statement
 from momentsdp.frontend.passes.fixing import Fixed, by_stage_table
 from momentsdp.frontend.passes.loosening import Limit, first_stages, loosened, with_limits
@@ -18,8 +23,10 @@ from momentsdp.frontend.passes.penalties import miss_of
 from momentsdp.options import Options
 from momentsdp.portfolio.driver import INTERRUPTED, drive
 from momentsdp.portfolio.open_ranges import problem_of
+from momentsdp.problem.choices import FEW_CHOICES, can_list, finite_choices
 from momentsdp.problem.problem import Problem
 from momentsdp.problem.replay import Trajectory
+from momentsdp.problem.transitions import moves
 from momentsdp.proof.gaps import GapScale
 from momentsdp.proof.ledger import Ledger
 from momentsdp.resources import Clock, TimeUp
@@ -29,6 +36,8 @@ from momentsdp.status import Status
 TIE_BREAK = 1e-6
 # A move is needed even when the time is up.
 LEAST_SECONDS, MOST_SECONDS = 0.05, 2.0
+
+WIDTH = 300
 
 Member = tuple[int, int]
 """A stage, and a place in the list of limits."""
@@ -63,21 +72,16 @@ def _solved(statement: Statement, options: Options, seconds: float) -> Ledger:
     return ledger
 
 
-class _Search:
+class _Trials:
+    """Two ways to tell whether some of a statement's limits cannot hold together."""
+
     def __init__(self, statement: Statement, fixed: Fixed | None, options: Options, clock: Clock) -> None:
         loose, self.limits = loosened(statement, fixed)
-        self.loose = replace(
-            loose,
-            stage_cost=replace(loose.stage_cost, expr=ZERO),
-            terminal_cost=replace(loose.terminal_cost, expr=ZERO),
-        )
-        self.options, self.clock, self.is_decided = Options(threads=options.threads), clock, True
+        free = {word: replace(getattr(loose, word), expr=ZERO) for word in ("stage_cost", "terminal_cost")}
+        self.loose, self.options, self.clock = replace(loose, **free), Options(threads=options.threads), clock
+        self.problem, self.is_decided = Problem(self.loose), True
 
-    def fails(self, members: list[Member]) -> bool:
-        """Only where that is proved."""
-        if not members:
-            return False
-        self.clock.check()
+    def surely_fails(self, members: list[Member]) -> bool:
         masks = {at: np.zeros(self.loose.horizon + 1, bool) for _, at in members}
         for stage, at in members:
             masks[at][stage] = True
@@ -85,39 +89,82 @@ class _Search:
         limits = (self.limits[at]._replace(stages=mask) for at, mask in masks.items())
         with suppress(MomentSDPError, TimeUp):  # outside its limits a formula may have no value
             part = with_limits(first_stages(self.loose, horizon), limits)
-            status = _solved(part, self.options, self.clock.remaining / 3).status
+            status = _solved(part, self.options, self.clock.remaining / 8).status
+        self.clock.check()
         self.is_decided &= status != Status.UNKNOWN
         return status == Status.INFEASIBLE
 
-    def shortest_failing(self, members: list[Member], kept: list[Member]) -> int:
-        """How many of these, from the first on, fail with those that are kept. All of them are known to."""
-        holding, failing, step = -1, len(members), 1
-        while failing - holding > 1:
-            count = min(holding + step, (holding + failing) // 2)
-            if self.fails(kept + members[:count]):
-                failing = count
+    def seems_to_fail(self, members: list[Member]) -> bool:
+        """For few finite controls: whether a narrow sweep in floats finds no plan."""
+        problem, choices, buckets = self.problem, finite_choices(self.problem), Buckets(self.problem, WIDTH)
+        due = {stage: [at for _, at in group] for stage, group in groupby(sorted(members), lambda one: one[0])}
+        states, last = problem.initial[:, None], max(due)
+        for stage in range(last + 1):
+            self.clock.check()
+            found = moves(problem, stage, states, choices(stage)) if stage < problem.horizon else None
+            points = np.vstack([states[:, found.origin], choices(stage)[:, found.choice]]) if found else states
+            holds = np.ones(points.shape[1], bool)
+            for at in due.get(stage, ()):
+                for margin in self._margins[at](problem.values(stage, points)):
+                    holds &= margin >= 0
+            if not holds.any():
+                return True
+            if found and stage < last:
+                states = found.states[:, holds]
+                states = states[:, buckets.thin(states, np.zeros(states.shape[1]))]
+        return False
+
+    @cached_property
+    def _margins(self) -> list[Kernel]:
+        margins = ([-abs(one.expr) if one.equality else one.expr for one in limit.constraints] for limit in self.limits)
+        return [Kernel(with_snaps(one, self.problem.lattices)) for one in margins]
+
+
+def _narrowed(groups: list[list[Member]], fails: Callable[[list[Member]], bool]) -> Iterator[list[Member]]:
+    """The members of ever fewer of these groups that fail together, until each group is needed.
+
+    The first to be kept ends the shortest failing run of them, in the order of their stages. Each further one ends the
+    shortest run back from there that fails with those kept so far, so that the conflict stays near its end.
+    """
+    kept: list[list[Member]] = []
+    while groups:
+        holding, step = -1 if kept else 0, 1
+        while len(groups) - holding > 1:
+            count = (holding + len(groups)) // 2
+            if kept:  # the second tends to be near the first, and each later one near the last that was found
+                count = min(holding + step, count) if len(kept) == 1 else max(len(groups) - step, count)
+            if fails(members := sorted(one for group in kept + groups[:count] for one in group)):
+                groups = groups[:count]
+                yield members
             else:
-                holding, step = count, step * 2 if kept else len(members)
-        return failing
+                holding = count
+            step *= 2
+        kept, groups = kept + groups[-1:], groups[:-1] if kept else groups[-2::-1]
 
 
 def conflict_of(statement: Statement, fixed: Fixed | None, options: Options, clock: Clock) -> Conflict:
-    """The statement has no plan that keeps the `fixed` cells.
+    """The statement has no plan that keeps the `fixed` cells. That the conflict has none is proved by a solve.
 
-    The first member is the one that ends the shortest failing run of limits, in the order of their stages. Each further
-    one ends the shortest run back from there that fails with those found so far, so the conflict stays near its end.
+    Whole stages go first: a state with only one of its limits can stray to where nothing is easy to prove.
     """
-    search = _Search(statement, fixed, options, clock)
-    rest = sorted((stage, at) for at, one in enumerate(search.limits) for stage in np.flatnonzero(one.stages).tolist())
-    found: list[Member] = []
+    trials = _Trials(statement, fixed, options, clock)
+    found = sorted((t, at) for at, one in enumerate(trials.limits) for t in np.flatnonzero(one.stages).tolist())
+    is_listed = can_list(trials.problem) and trials.problem.most_choices <= FEW_CHOICES
     try:
-        rest = rest[: search.shortest_failing(rest, [])]
-        found, rest = rest[-1:], rest[-2::-1]
-        while rest := rest[: search.shortest_failing(rest, found)]:
-            found.append(rest.pop())
+        for key in (lambda one: one[0], lambda one: one):
+            groups, guess, trials.is_decided = [list(group) for _, group in groupby(found, key)], None, True
+            if is_listed:
+                with np.errstate(all="ignore"):
+                    *_, guess = [found, *_narrowed(groups, trials.seems_to_fail)]
+            if guess and (guess is found or trials.surely_fails(guess)):
+                found = guess
+                continue
+            trials.is_decided = True
+            for fewer in _narrowed(groups, trials.surely_fails):
+                found = fewer
     except (TimeUp, KeyboardInterrupt):
-        search.is_decided = False
-    return Conflict([(search.limits[at], stage) for stage, at in sorted(found + rest)], search.is_decided)
+        trials.is_decided = False
+    return Conflict([(trials.limits[at], stage) for stage, at in found], trials.is_decided)
 
 
 def least_breach(problem: Problem, options: Options, clock: Clock) -> Trajectory:

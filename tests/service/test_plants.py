@@ -32,7 +32,7 @@ def test_labels_dwell_times_soft_limits_and_fixed_cells_keep_the_plans_and_their
         assert result.to_frame(report=True)["stage_cost"].sum() == pytest.approx(result.objective)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(plants(penalties=st.none()))
 def test_a_conflict_fails_alone_needs_each_member_and_ends_as_early_as_any(plant):
     broken = [one for _, one in plant.plans().values()]

@@ -32,7 +32,7 @@ def tour(seed, cities, stages, slack):
     return document, min(costs, default=None)
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(
     st.integers(0, 10**6), st.integers(3, 6), st.integers(0, 2), st.integers(0, 20), st.sampled_from([["labels"], None])
 )

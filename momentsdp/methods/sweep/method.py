@@ -93,7 +93,7 @@ class Sweeps:
             pace = max((clock.work - began) / predicted, pace / 2)
 
     def exactly(self) -> Slices:
-        ledger, moves = self.ledger, FIRST_EXACT_MOVES
+        ledger, moves = self.ledger, int(min(FIRST_EXACT_MOVES, whole_moves(self.problem)[1] + 1))
         while self.doubt == "none":
             yield WAIT
         while moves <= MOST_EXACT_MOVES:
@@ -130,7 +130,7 @@ class Sweeps:
             or (is_complete and found.floor == math.inf)
             or found.lost <= ledger.pruning_level < math.inf
         ):
-            self.doubt = "only" if is_complete else "some"
+            self.doubt = "only" if is_complete or width >= whole_moves(self.problem)[0] else "some"
 
     def _sweep(self, width: int, cutoff: float, keep_edges: bool) -> Sweep:
         ledger, problem, choices, horizon = self.ledger, self.problem, self.choices, self.problem.horizon
