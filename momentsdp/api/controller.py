@@ -222,8 +222,8 @@ class Controller:
                     adopted_index(one, len(one)) for name, one in changed.items() if name in forecasts and is_list(one)
                 )
                 new.index = next(filter(None, dated), None)
-            horizon = min([whole.horizon, *(count - (name in at_the_end) for name, count in forecasts.items())])
-            self._compile(whole if horizon == whole.horizon or horizon < 1 else whole.with_horizon(horizon))
+            horizon = min([new.horizon, *(count - (name in at_the_end) for name, count in forecasts.items())])
+            self._compile(whole if horizon == new.horizon or horizon < 1 else whole.with_horizon(horizon))
             self._whole = whole
             self._values |= {name: np.array(value) for name, value in changed.items()}
 

@@ -13,7 +13,7 @@ from momentsdp.api.results import RelaxationUsed, Result
 from momentsdp.errors import InputWarning, ModelError
 from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.statement import Statement
-from momentsdp.frontend.passes.integration import MANY_SUBSTEPS, is_exact, most_substeps
+from momentsdp.frontend.passes.integration import can_run_dry, is_exact, most_substeps
 from momentsdp.frontend.passes.pipeline import draft_of, means_the_equation, statement_of, with_rates
 from momentsdp.problem.equation.confirmation import Confirmation, Path, confirm, is_made_by, path_of
 from momentsdp.problem.equation.flow import Flow
@@ -27,7 +27,7 @@ MARGIN = 0.5
 # Array operations for a survey; a hundred thousand take about a seventh of a second.
 CHOOSING_WORK, JUDGING_WORK = 150_000, 15_000
 # A step of the stiff method is worth about this many of RK4, in a solve.
-STIFF_COST = 8
+STIFF_COST, VERY_MANY = 8, 64
 NEEDS_FEEDBACK = "The system is unstable, so the plan needs feedback: its controls alone drift away from its states."
 
 
@@ -64,14 +64,14 @@ class Integration:
     def _choose(self, may_change: bool) -> None:
         """RK4, unless it needs very many substeps: then the exponential, or the stiff method if that needs few."""
         assert self.survey
-        first, enough = dict(vars(self)), self._enough(MANY_SUBSTEPS if may_change else math.inf)
+        first, enough = dict(vars(self)), self._enough(VERY_MANY if may_change else math.inf)
         if enough is None and may_change:
             with suppress(ModelError):
                 if is_exact(draft_of(self._source, "exact")) and statement_of(self._source, 1, "exact"):
                     self._use("exact")
                     return
             enough = self._enough(math.inf)
-            if enough is None or enough > STIFF_COST * 8:
+            if enough or not can_run_dry(draft_of(self._source)):
                 self._use("stiff")
                 if fewer := self._enough(enough / STIFF_COST if enough else math.inf):
                     enough = fewer

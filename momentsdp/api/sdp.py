@@ -268,7 +268,8 @@ class SDP:
             moments = read.moments(x)
             means = named_means(problem, np.nan_to_num(moments.means))
             found["weights"], found["supports"] = named_weights(problem, moments.weights)
-            found["means"] = {name: row for name, row in means.items() if name not in read.eliminated}
+            stages = 2 if problem.stated.is_endless else None
+            found["means"] = {name: row[:stages] for name, row in means.items() if name not in read.eliminated}
             found |= {
                 "dimacs": dimacs_errors(read.program, x, dual),
                 "_solution": Solution(self._source, read, x, dual),

@@ -1,5 +1,6 @@
 """Between the user's expressions at one stage and the nodes and polynomials that a relaxation is read in."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,7 +32,8 @@ class Symbols:
     """A start that is chosen is a control of its own at t = 0, and goes by its state's name there."""
 
     def __init__(self, source: Source, problem: Problem, stage: Any) -> None:
-        require_number("t", stage, 0, problem.horizon, whole=True)
+        require_number("t", stage, 0, math.inf if problem.stated.is_endless else problem.horizon, whole=True)
+        stage = min(stage, 1) if problem.stated.is_endless else stage
         self.source, self.problem, self.stage = source, problem, int(stage)
         self._starts = problem.stated.starts if stage == 0 else {}
 

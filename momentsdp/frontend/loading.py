@@ -62,6 +62,15 @@ def from_document(document: dict[str, Any], folder: Path, file: Path | None = No
             source.labels.note_sheet(key, axes)
         return value
 
+    def drawn(key: str, law: dict[str, Any]) -> dict[str, Any]:
+        """With the columns that it names."""
+        law = dict(law)
+        for word in (one for one in ("values", "probabilities") if is_source(law.get(one))):
+            source.files[f"{key}.{word}"], law[word], _ = read_numbers(
+                f"{key}.{word}", law[word], folder, [*sheets, law[word]], True
+            )
+        return law
+
     def words(key: str, value: Any) -> Any:
         if is_source(value):
             source.files[key], value, _ = read_labels(key, value, folder, sheets)
@@ -77,6 +86,9 @@ def from_document(document: dict[str, Any], folder: Path, file: Path | None = No
         for name, keywords in _section(document, section).items():
             require_known_keys(f"{section}.{name}", keywords, keys)
             listed = {word: words(f"{section}.{name}.{word}", keywords.get(word)) for word in ("names", "labels")}
+            keywords = drawn(f"{section}.{name}", keywords) if section == "noises" else keywords
+            if isinstance(start := keywords.get("initial"), dict):
+                listed["initial"] = drawn(f"{section}.{name}.initial", start)
             source.add_variable(section, name, keywords | listed)
     if (index := document.get("index")) is not None:
         heading = index.get("column") if isinstance(index, dict) else None
@@ -86,6 +98,7 @@ def from_document(document: dict[str, Any], folder: Path, file: Path | None = No
         raise ModelError(f'sense: expected "min" or "max", not {quote(sense)}')
     costs = document.get("stage_cost", 0), document.get("terminal_cost", 0), document.get("running_cost")
     source.set_objective(*costs, maximize=sense == "max")
+    source.set_weights(document.get("discount"), document.get("average", False))
     source.set_integration(*map(document.get, INTEGRATION_KEYS))
     for key in ("constraints", "terminal_constraints"):
         _add_constraints(source, key, document.get(key, []))

@@ -11,10 +11,10 @@ from momentsdp.errors import ModelError, quote, suggestion
 from momentsdp.frontend.language.broadcasting import shape_of
 from momentsdp.frontend.language.parser import canonical_name
 from momentsdp.frontend.model.data import Data, unpacked
-from momentsdp.frontend.model.declarations import Declaration, in_positions
+from momentsdp.frontend.model.declarations import Declaration, in_positions, is_law, law_of_start
 from momentsdp.frontend.model.python_values import as_meant
 from momentsdp.frontend.model.scope import Scope
-from momentsdp.frontend.model.source import Source, new_source
+from momentsdp.frontend.model.source import ENDLESS, Source, new_source
 from momentsdp.frontend.model.stage_index import adopted_index, stage_index
 from momentsdp.frontend.model.written import Given, expression, expressions, is_list, items_of, scalar
 from momentsdp.frontend.what_if import cut_to, in_old_values
@@ -51,6 +51,7 @@ class Model:
 
     `name` is shown in reports. For differential equations, `step` is the length of a stage, `integrator` is "rk4",
     "euler", "exact" or "stiff", and `substeps` is the number of its steps in a stage. `index` labels the stages.
+    Stage t counts `discount`**t times. A `horizon` of "infinite" needs a discount, or else the `average` cost.
 
         model = Model(20, step=0.1)
         x = model.state("x", initial=1)
@@ -66,22 +67,26 @@ class Model:
 
     def __init__(
         self,
-        horizon: int,
+        horizon: int | str,
         name: str = "",
         *,
         step: Any = None,
         integrator: str | None = None,
         substeps: Any = None,
         index: Any = None,
+        discount: Any = None,
+        average: bool = False,
     ) -> None:
         self._source = new_source(as_meant(horizon), name)
         self._source.set_integration(as_meant(step), integrator, as_meant(substeps))
+        self._source.set_weights(as_meant(discount), average)
         if index is not None:
             self._source.index = stage_index(index)
 
     @property
-    def horizon(self) -> int:
-        return self._source.horizon
+    def horizon(self) -> Any:
+        """The number of stages, or "infinite"."""
+        return ENDLESS if self._source.is_endless else self._source.horizon
 
     @property
     def name(self) -> str:
@@ -101,6 +106,10 @@ class Model:
     def controls(self) -> dict[str, Any]:
         return self._declared("controls")
 
+    @property
+    def noises(self) -> dict[str, Any]:
+        return self._declared("noises")
+
     def parameter(self, name: str, value: Any) -> Any:
         """`value` is a number, or has a number or a row for each stage (N, or N + 1 if it is used at t = N).
 
@@ -108,7 +117,7 @@ class Model:
         """
         name = self._source.new_name("parameters", name)
         self._source.set_parameter(name, _taken(self._source, f"parameters.{name}", value))
-        self._source.index = self._source.index or adopted_index(value, self.horizon)
+        self._source.index = self._source.index or adopted_index(value, self._source.horizon)
         stored = self._source.parameters[name]
         return _symbols(self._source, name, stored.shape[1:] if isinstance(stored, Data) else ())
 
@@ -150,6 +159,15 @@ class Model:
         The keywords are the model file's: values, integer, min, max, angle, size, names and labels.
         """
         return self._add("variables", name, domain)
+
+    def noise(self, name: str, **law: Any) -> Any:
+        """A value that is drawn anew at each stage, as in `model.noise("demand", distribution="poisson", mean=5)`.
+
+        The keywords are the model file's: values, values_by_stage, labels, probabilities, components, size, names,
+        seen, before, and distribution with mean, sd, min, max, trials, probability and points. A `distribution` may
+        also be a frozen one of `scipy.stats`.
+        """
+        return self._add("noises", name, law)
 
     def dynamics(
         self,
@@ -206,8 +224,13 @@ class Model:
         news = {canonical_name(str(name)): value for name, value in {**(values or {}), **named}.items()}
         for name, given in news.items():
             found = _state_and_element(source, name)
-            section = "parameters." if name in source.parameters else "tables." if name in source.tables else "the new "
-            value = _taken(source, section + name, given)
+            value = _taken(source, f"the new {name}", given)
+            if found and found[1] is None and is_law(value, found[0].names):
+                formulas = {word: one for word, one in found[0].formulas.items() if word != "initial"}
+                source.variables[name] = replace(
+                    found[0], formulas=formulas, law=law_of_start(name, value, found[0].labels)
+                )
+                continue
             if found:
                 value = unpacked(f"{found[0].key}.initial", value)
                 value = in_positions(f"{found[0].key}.initial", value, found[0].names, found[0].labels)
@@ -345,7 +368,9 @@ def _set_formula(source: Source, state: Declaration, element: int | None, word: 
         given = (*items[:element], scalar(f"{key}[{element}]", value), *items[element + 1 :])
     formulas = {name: one for name, one in state.formulas.items() if name != rival} | {word: given}
     flags = state.flags - {"free_start"} if word == "initial" else state.flags
-    source.variables[state.name] = replace(state, formulas=formulas, flags=flags)
+    source.variables[state.name] = replace(
+        state, formulas=formulas, flags=flags, law=None if word == "initial" else state.law
+    )
 
 
 def _by_element(source: Source, state: Declaration, word: str) -> tuple[Given | None, ...]:

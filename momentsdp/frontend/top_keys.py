@@ -11,8 +11,10 @@ from momentsdp.frontend.sheet_source import is_source
 # A user may well call a parameter "step" or "name", but hardly one of these.
 NEVER_PARAMETERS = ("stage_cost", "terminal_cost", "constraints", "terminal_constraints", "sense")
 INTEGRATION_KEYS = ("step", "integrator", "substeps")
+# Models have had parameters of these names since before they were keys.
+NEWER_KEYS = ("index", "discount", "average")
 SECTIONS = ("parameters", "tables", "definitions", *KEYS)
-TOP_KEYS = ("horizon", "name", *NEVER_PARAMETERS, "running_cost", *INTEGRATION_KEYS, *SECTIONS, "version", "index")
+TOP_KEYS = ("horizon", "name", *NEVER_PARAMETERS, "running_cost", *INTEGRATION_KEYS, *SECTIONS, "version", *NEWER_KEYS)
 NO_FORMULAS = ("index", "name", "sense", "integrator")
 
 
@@ -37,6 +39,8 @@ def _is_misplaced(document: dict[str, Any], section: str, name: str, is_typed: b
     value = document[section][name]
     if section in KEYS:
         return not isinstance(value, dict) or (name in SECTIONS and bool(value) and not value.keys() & KEYS[section])
+    if name in NEWER_KEYS and "noises" not in document and document.get("horizon") != "infinite":
+        return False
     if name in SECTIONS:
         return isinstance(value, dict) and not is_source(value)
     if (name in NEVER_PARAMETERS and section != "tables") or (name == "horizon" and name not in document):

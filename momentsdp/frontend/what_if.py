@@ -86,12 +86,16 @@ def _series(scope: Scope) -> dict[str, Numbers]:
 def cut_to(source: Source, horizon: Any) -> Source:
     """What is too short for the new horizon stays as it is, and is reported when the model is used."""
     cut, at_the_end = source.copy(), read_at_the_end(source)
-    cut.horizon = stages = new_source(horizon, source.name).horizon
+    new = new_source(horizon, source.name)
+    cut.horizon = stages = new.horizon
+    cut.is_endless, cut.average = new.is_endless, source.average and new.is_endless
     cut.labels, cut.index = source.labels.copy(), source.index and source.index.first(stages + 1)
     for name, data in source.parameters.items():
         if isinstance(data, Data):
             cut.parameters[name] = data.taken(0, range(min(data.shape[0], stages + (name in at_the_end))))
     for name, one in source.variables.items():
         if one.values_by_stage:
-            cut.variables[name] = replace(one, values_by_stage=one.values_by_stage[: stages + one.is_state])
+            cut.variables[name] = one = replace(one, values_by_stage=one.values_by_stage[: stages + one.is_state])
+        if isinstance(odds := one.formulas.get("probabilities"), tuple) and isinstance(odds[0], tuple):
+            cut.variables[name] = replace(one, formulas={**one.formulas, "probabilities": odds[:stages]})
     return cut

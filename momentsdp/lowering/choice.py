@@ -45,7 +45,7 @@ def warn_of_unused(options: Options) -> None:
 
 def uses_marginal(problem: Problem, options: Options) -> bool:
     """Raises if the options insist on the marginal relaxation and it cannot express the model."""
-    if not options.allows_marginal:
+    if not options.allows_marginal or problem.stated.needs_policy:
         return False
     from momentsdp.lowering.marginal.structure import NotMarginal, structure_of
 
@@ -61,7 +61,7 @@ def uses_marginal(problem: Problem, options: Options) -> bool:
 
 def takes_over(problem: Problem, options: Options, in_solve: bool = True) -> bool:
     """Whether the sparse relaxation is the only one to use."""
-    if options.sparsity == "auto" and flags_of(problem):
+    if problem.stated.needs_policy or (options.sparsity == "auto" and flags_of(problem)):
         return False
     return recipes.replaces_dense(problem, options, in_solve) and (
         options.sparsity != "auto" or not uses_marginal(problem, options)
@@ -119,6 +119,10 @@ class _Choice:
         from momentsdp.lowering.sparse.polynomials import NotSparse
 
         problem, options = self.problem, self.options
+        if problem.stated.needs_policy:
+            if options.relaxation not in ("auto", "joint") or options.sparsity not in ("auto", "none"):
+                raise OptionError("relaxation: with noises or an infinite horizon there is only the dense joint one")
+            return self.joint()
         if options.relaxation in REWRITINGS:
             if (rewritten := self.rewritten(options.relaxation)) is None:
                 cause = NO_SUCH_FORM[options.relaxation]
@@ -173,7 +177,8 @@ class _Choice:
                 second.has_at_most(FEW_UNKNOWNS) or not found.has_at_most(MOST_UNKNOWNS)
             ):
                 found = second
-        return found if self.within or self.is_textbook else recipes.instead_of(found, options, self.clock)
+        is_final = self.within or self.is_textbook or problem.stated.needs_policy
+        return found if is_final else recipes.instead_of(found, options, self.clock)
 
     def rewritten(self, kind: str) -> Relaxation | None:
         from momentsdp.lowering.condensed.relaxation import CondensedRelaxation

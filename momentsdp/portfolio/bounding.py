@@ -10,7 +10,7 @@ import numpy as np
 
 from momentsdp.backends.base import Limits
 from momentsdp.compiler import Tightened
-from momentsdp.errors import MomentSDPError, TooLargeError
+from momentsdp.errors import MomentSDPError, OptionError, TooLargeError
 from momentsdp.frontend.model.statement import Statement
 from momentsdp.lowering.base import Relaxation
 from momentsdp.lowering.choice import is_joint, lower
@@ -47,6 +47,13 @@ def tightenings(statement: Statement, options: Options, clock: Clock, level: str
     """What `--tighten` allows. Under "auto" the ranges follow a cutoff, in case that leaves nothing to decide."""
     if level == "none":
         yield Tightened(Problem(statement), is_textbook=True)
+        return
+    if statement.needs_policy:
+        if level == "cutoff":
+            raise OptionError(
+                "tighten: a cutoff says nothing of a policy, since one outcome may cost more than the mean"
+            )
+        yield Tightened(closed_ranges(statement, clock, may_cut=False)[0])
         return
     problem, closing = closed_ranges(statement, clock, may_cut=level != "ranges")
     note, plan = "", None

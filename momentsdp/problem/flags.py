@@ -54,7 +54,7 @@ _FOUND: WeakKeyDictionary[Problem, SetOfFlags | None] = WeakKeyDictionary()
 def flags_of(problem: Problem) -> SetOfFlags | None:
     if problem not in _FOUND:
         with np.errstate(all="ignore"):
-            _FOUND[problem] = _found(problem)
+            _FOUND[problem] = None if problem.stated.needs_policy else _found(problem)
     return _FOUND[problem]
 
 

@@ -70,11 +70,14 @@ class Problem:
     `drifting` are the columns of the states on neither a set nor a lattice, in which rounding errors build up.
     """
 
-    def __init__(self, statement: Statement, from_anywhere: bool = False) -> None:
-        """`from_anywhere` is for states that need not follow from the initial one, nor lie on its lattice."""
+    def __init__(self, statement: Statement, from_anywhere: bool = False, has_targets: bool = True) -> None:
+        """`from_anywhere` is for states that need not follow from the initial one, nor lie on its lattice.
+
+        Unless it `has_targets`, continuous variables may move a finite state with no control to name the member.
+        """
         self.stated = statement
         self.origin: Problem | None = None
-        statement = with_explicit_targets(statement)
+        statement = with_explicit_targets(statement) if has_targets else statement
         self.lattices = _lattices(statement, from_anywhere)
         self.sign = -1.0 if statement.maximize else 1.0
         statement = as_minimum(statement, self.lattices)
@@ -86,8 +89,8 @@ class Problem:
         self.column_of = {name: column for column, name in enumerate(self.names)}
         self.state_count = len(self.states)
         self.control_columns = np.arange(self.state_count, len(self.names))
-        self.finite = np.array([owner.finite for owner in self.owners])
-        self.angle = np.array([owner.angle for owner in self.owners])
+        self.finite = np.array([owner.finite for owner in self.owners], bool)
+        self.angle = np.array([owner.angle for owner in self.owners], bool)
         self.initial, self.initial_error = np.array([rounded(one.initial) for one in self.states]).reshape(-1, 2).T
         self.stage_cost, self.terminal_cost = statement.stage_cost, statement.terminal_cost
         self.constraints, self.terminal_constraints = statement.constraints, statement.terminal_constraints

@@ -6,6 +6,7 @@ backwards along the horizon. A cutoff adds one more constraint on each stage's c
     l_t(x_t, u_t)  <=  cutoff - sum over the other stages s of  min l_s.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +33,8 @@ LONGEST_SEQUENTIAL = 5000
 MOST_QUICK_OPERATIONS = 50_000
 GENERATOR_STAGES = 256
 MOST_AFFINE_STATES = 64
+# A range that still grows is widened by this share, so many times; then it is given up.
+WIDENING, MOST_WIDENINGS = 0.05, 60
 # A bound past this is dropped, so that those who use it do not overflow.
 HUGE = 1e100
 
@@ -161,6 +164,9 @@ class _Tightener:
 
     def run(self) -> Iterator[None]:
         problem = self.problem
+        if problem.stated.is_endless:
+            yield from self.settle()
+            return
         yield from self.all_stages()
         is_affine = self.entry is None and self.propagate_affine()
         has_loose_control = has_unbounded_control(problem, self.box)
@@ -175,6 +181,30 @@ class _Tightener:
             self.snap_to_sets()
         yield from self.all_stages()
         yield from self.carry_back()
+
+    def settle(self) -> Iterator[None]:
+        """Without an end, stage 1 stands for all later ones. Its box must hold all that it leads to."""
+        count, declared = self.problem.state_count, self.box.copy()
+        self.narrow(0, terminal=False)
+        walls = np.array([declared.lower[:count, 1], declared.upper[:count, 1]])
+        is_free = np.isfinite(walls).all(axis=0) | self.problem.angle[:count]
+        ends = np.where(is_free, walls, [self.box.lower[:count, 1], self.box.upper[:count, 1]])
+        for attempt in itertools.count():
+            yield
+            self.box.lower[:, 1:], self.box.upper[:, 1:] = declared.lower[:, 1:], declared.upper[:, 1:]
+            self.box.lower[:count, 1], self.box.upper[:count, 1] = ends
+            self.narrow(1, terminal=False, passes=2)
+            reached = np.array([self.box.lower[:count, 2], self.box.upper[:count, 2]])
+            if not (has_grown := np.array([reached[0] < ends[0], reached[1] > ends[1]])).any():
+                break
+            beyond = (
+                reached + np.array([[-1], [1]]) * (reached[1] - reached[0]) * WIDENING
+                if attempt < MOST_WIDENINGS
+                else walls
+            )
+            ends = np.where(has_grown, np.where(np.isnan(beyond), walls, np.clip(beyond, *walls)), ends)
+        self.box.lower[:count, 2], self.box.upper[:count, 2] = self.box.lower[:count, 1], self.box.upper[:count, 1]
+        self.snap_to_sets()
 
     def is_as(self, before: Box, stage: int) -> bool:
         now = self.box

@@ -46,6 +46,13 @@ def explain(relaxation: Relaxation, source: Source, sizes: Mapping[str, Any], ho
     variables = [one for one in (*problem.stated.states, *problem.stated.controls) if not is_helper(one.name)]
     heading = f"{problem.stated.name or 'The model'}: {relaxation.title}"
     stages = f"{problem.horizon:,} stages. One is shown; a prime marks the following stage."
+    if problem.stated.is_endless:
+        weighted = "their long-run mean" if source.average else "weighted by the discount"
+        stages = (
+            f"No end. One distribution is for t = 0, and one for all later stages, {weighted}; it leads back to itself."
+        )
+    elif source.discount:
+        stages += f" The cost of stage t counts ({source.discount.text})^t times."
     opening = Section(heading, [stages, holds])
     size = Section("Sizes of the SDP", [f"{label}: {text}" for label, text in size_summary(sizes)])
     if relaxation.kind in REWRITINGS:
@@ -167,6 +174,12 @@ def _moments(relaxation: Relaxation, draft: Draft, variables: Sequence[Variable]
         expr = _spoken(running.expr)
         yield f"{running.key}: {running.text[:LONGEST_TEXT]}" if expr is None else Formula(expr, label=running.key)
     yield from _dynamics(relaxation, draft, names)
+    for noise in problem.stated.noises[:ITEMS_SHOWN]:
+        name, known = spoken_name(noise.variable.name), "the states" + " and the controls" * (not noise.is_seen)
+        yield (
+            f"The noise {name} enters by its moments: for each polynomial p in {known}, and each function g of it, the "
+            f"mean of p g({name}) is that of p E[g({name})]. So the link takes an expectation."
+        )
     if constraints := (*stated.constraints, *stated.terminal_constraints):
         yield (
             "The constraints hold in the mean:" if by_variable else "The constraints give these, and their multiples:"

@@ -185,7 +185,7 @@ def test_awkward_rates_against_scipy(rate, slope):
 
 
 def test_what_is_too_stiff_is_refused_with_the_cure():
-    model = model_from(one_state("-1e6*u*x", running_cost="x**2 + 0.01*u", horizon=1))
+    model = model_from(one_state("-1e6*u*x**1.5", running_cost="x**2 + 0.01*u", horizon=1))
     for attempt in (ms.solve, ms.relax, ms.Controller, lambda model: ms.check(model, {"u": [0]})):
         with pytest.raises(ms.ModelError, match=r"too stiff.*Shorten the step"):
             attempt(model)

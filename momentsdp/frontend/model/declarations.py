@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,35 @@ from momentsdp.textio.cells import label_among
 
 DWELL_KEYS = ("min_up", "min_down", "min_dwell", "max_switches")
 DOMAIN_KEYS = ("values", "values_by_stage", "integer", "min", "max", "angle", "size", "names", "labels")
+LAWS = {
+    "poisson": ("mean",),
+    "binomial": ("trials", "probability"),
+    "uniform": ("min", "max"),
+    "normal": ("mean", "sd"),
+}
+OPTIONAL_IN_LAWS = {"poisson": "max", "uniform": "points", "normal": "points"}
+LAW_KEYS = ("mean", "sd", "trials", "probability", "points", "min", "max")
+LISTED_LAW_KEYS = ("values", "values_by_stage", "labels", "probabilities", "components")
 KEYS = {
     "states": ("initial", "next", "rate", *DOMAIN_KEYS, "before", "free_start", "periodic", "penalty"),
     "controls": ("components", *DOMAIN_KEYS, "before", *DWELL_KEYS, "all_different"),
     "variables": tuple(key for key in DOMAIN_KEYS if key != "values_by_stage"),
+    "noises": (*LISTED_LAW_KEYS, "size", "names", "seen", "before", "distribution", *LAW_KEYS),
 }
-FLAG_KEYS = ("integer", "angle", "free_start", "periodic", "all_different")
-FORMULA_KEYS = ("size", "initial", "min", "max", "before", *DWELL_KEYS, "next", "rate", "penalty")
+FLAG_KEYS = ("integer", "angle", "free_start", "periodic", "all_different", "seen")
+FORMULA_KEYS = (
+    "size",
+    "initial",
+    "min",
+    "max",
+    "before",
+    *DWELL_KEYS,
+    "next",
+    "rate",
+    "penalty",
+    *LAW_KEYS[:5],
+    "probabilities",
+)
 EXCLUSIVE = (
     ("next", "rate"),
     ("initial", "free_start"),
@@ -41,7 +63,7 @@ Members = tuple[tuple[Entry, ...], ...]
 class Declaration:
     """`flags` are those of `FLAG_KEYS` that are true, and `formulas` those of `FORMULA_KEYS` that were given.
 
-    `stays` has a dwell time for some of the `labels`.
+    `stays` has a dwell time for some of the `labels`. A state whose start is random has that `law`.
     """
 
     section: str
@@ -54,6 +76,8 @@ class Declaration:
     names: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
     stays: Mapping[str, Written] = field(default_factory=dict)
+    distribution: str | None = None
+    law: "Declaration | None" = None
 
     @property
     def key(self) -> str:
@@ -114,8 +138,60 @@ def require_known_keys(place: str, given: Any, known: tuple[str, ...]) -> None:
 
 
 def declare(section: str, name: str, keywords: dict[str, Any]) -> Declaration:
-    name = checked_name(section, name)
-    key = f"{section}.{name}"
+    return _declared(section, checked_name(section, name), keywords)
+
+
+def is_law(initial: Any, names: Any = None) -> bool:
+    is_by_name = isinstance(initial, dict) and is_list(names) and initial.keys() <= set(map(str, names))
+    return hasattr(initial, "dist") or (
+        isinstance(initial, dict) and not is_by_name and not initial.keys().isdisjoint(KEYS["noises"])
+    )
+
+
+def law_of_start(state: str, initial: Any, labels: Sequence[str]) -> Declaration:
+    key, given = f"states.{state}.initial", initial if isinstance(initial, dict) else {"distribution": initial}
+    require_known_keys(key, given, ("values", "probabilities", "distribution", *LAW_KEYS, "size", "seen"))
+    listed = {"values": in_positions(key, given["values"], (), labels)} if "values" in given else {}
+    return replace(
+        _declared("noises", "initial", given | listed | {"size": None}, f"states.{state}"), section=f"states.{state}"
+    )
+
+
+def _from_scipy(key: str, law: Any) -> dict[str, Any]:
+    """A frozen distribution of `scipy.stats`."""
+    name, (low, high), mean = law.dist.name, map(float, law.support()), float(law.mean())
+    numbers = {
+        "norm": (mean, float(law.std())),
+        "uniform": (low, high),
+        "poisson": (mean,),
+        "binom": (high, mean / (high or 1)),
+    }
+    if name not in numbers or (name in ("poisson", "binom") and low):
+        raise ModelError(f"{key}.distribution: SciPy's {name} is not among {', '.join(LAWS)}; list its values instead")
+    kind = {"norm": "normal", "binom": "binomial"}.get(name, name)
+    return {"distribution": kind, **dict(zip(LAWS[kind], numbers[name], strict=True))}
+
+
+def _require_one_law(key: str, given: dict[str, Any]) -> None:
+    kind = given.get("distribution")
+    if kind is not None and not (isinstance(kind, str) and kind in LAWS):
+        raise ModelError(
+            f"{key}.distribution: expected one of {', '.join(LAWS)}, not {quote(kind)}.{suggestion(str(kind), LAWS)}"
+        )
+    if kind is None and given.keys().isdisjoint(LISTED_LAW_KEYS[:3]):
+        raise ModelError(f"{key}: a noise needs 'values', 'values_by_stage' or a 'distribution'")
+    allowed = (*LAWS[kind], OPTIONAL_IN_LAWS.get(kind)) if kind else LISTED_LAW_KEYS
+    for word in (*LAW_KEYS, *LISTED_LAW_KEYS):
+        if word in given and word not in allowed:
+            raise ModelError(
+                f"{key}: {word!r} does not go with {f'the distribution {kind!r}' if kind else 'listed values'}"
+            )
+        if word not in given and word in LAWS.get(kind or "", ()):
+            raise ModelError(f"{key}: the distribution {kind!r} needs {word!r}")
+
+
+def _declared(section: str, name: str, keywords: dict[str, Any], owner: str = "") -> Declaration:
+    key = f"{owner or section}.{name}"
     require_known_keys(key, keywords, KEYS[section])
     given = {word: value for word, value in keywords.items() if value is not None}
     for flag in FLAG_KEYS:
@@ -126,9 +202,13 @@ def declare(section: str, name: str, keywords: dict[str, Any]) -> Declaration:
     for side, absent in OPEN_ENDS.items():
         if isinstance(given.get(side), float) and given[side] == absent:
             del given[side]
+    if section == "noises":
+        given |= _from_scipy(key, given["distribution"]) if hasattr(given.get("distribution"), "dist") else {}
+        _require_one_law(key, given)
     _require_compatible(key, given)
+    start = given.pop("initial") if is_law(given.get("initial"), given.get("names")) else None
     names, labels, stays = _named(key, given)
-    if section == "states" and not given.keys() & {"initial", "free_start", "periodic"}:
+    if section == "states" and start is None and not given.keys() & {"initial", "free_start", "periodic"}:
         raise ModelError(f"{key}: a state needs 'initial', or else 'free_start' or 'periodic'")
 
     components = _components(key, given.get("components"))
@@ -150,6 +230,8 @@ def declare(section: str, name: str, keywords: dict[str, Any]) -> Declaration:
         names=names,
         labels=labels,
         stays=stays,
+        distribution=given.get("distribution"),
+        law=None if start is None else law_of_start(name, start, labels),
     )
 
 
@@ -179,7 +261,7 @@ def _formula(place: str, word: str, given: Any) -> Given:
         items, absent = items_of(given), OPEN_ENDS[word]
         is_open = [isinstance(item, float | str) and item in (absent, str(absent)) for item in items]
         return tuple(None if is_open[at] else expression(f"{key}[{at}]", item) for at, item in enumerate(items))
-    return expressions(key, given, axes={"size": 0, "before": 2}.get(word, 1))
+    return expressions(key, given, axes={"size": 0, "before": 2, "probabilities": 2}.get(word, 1))
 
 
 def _require_compatible(key: str, given: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from momentsdp.errors import ModelError
 from momentsdp.frontend.language.constants import is_decimal, nearest, whole_value
 from momentsdp.frontend.model.data import Data, constant_of
 from momentsdp.frontend.model.declarations import FLAG_KEYS, KEYS, OPEN_ENDS, Declaration, Entry, Members
-from momentsdp.frontend.model.source import Source
+from momentsdp.frontend.model.source import ENDLESS, Source
 from momentsdp.frontend.model.written import Given, Rule, Written
 from momentsdp.textio.atomic import PathLike, replacing
 from momentsdp.textio.outputs import require_apart, require_named_as
@@ -32,7 +32,9 @@ def to_document(source: Source, as_written: bool = False) -> dict[str, Any]:
     document = {
         "version": FORMAT_VERSION,
         "name": source.name,
-        "horizon": source.horizon,
+        "horizon": ENDLESS if source.is_endless else source.horizon,
+        "discount": source.discount and writer.entry(source.discount),
+        "average": source.average,
         "index": source.index and as_written and {"column": source.index.heading, "values": list(source.index.texts)},
         "sense": "max" if source.maximize else "min",
         "step": source.step and writer.entry(source.step),
@@ -54,7 +56,11 @@ def to_document(source: Source, as_written: bool = False) -> dict[str, Any]:
             for section in KEYS
         },
     }
-    return {key: value for key, value in document.items() if value or (key in ("step", "substeps") and value == 0)}
+    return {
+        key: value
+        for key, value in document.items()
+        if value or (key in ("step", "substeps", "discount") and value == 0)
+    }
 
 
 def save_source(source: Source, path: PathLike) -> None:
@@ -130,6 +136,8 @@ class _Writer:
         others = {
             **{flag: flag in declaration.flags for flag in FLAG_KEYS},
             "components": list(declaration.components or ()),
+            "distribution": declaration.distribution,
+            "initial": declaration.law and self.variable(declaration.law),
             "names": list(declaration.names),
             "labels": list(declaration.labels),
             "min_dwell": {label: self.entry(one) for label, one in declaration.stays.items()},

@@ -1,7 +1,7 @@
 """What each name of a model stands for: parameters, tables, definitions, variables and their elements."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from momentsdp.arithmetic.nodes import ONE, STAGE, Node, named, substitute, variable
@@ -15,7 +15,7 @@ from momentsdp.frontend.language.limits import BadExpression
 from momentsdp.frontend.language.printer import spoken_name, to_text
 from momentsdp.frontend.language.syntax import CONDITIONS, Syntax, clauses_in, names_in
 from momentsdp.frontend.model.data import Data
-from momentsdp.frontend.model.declarations import Declaration
+from momentsdp.frontend.model.declarations import LAWS, Declaration
 from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.statement import HELPER_MARK, Formula
 from momentsdp.frontend.model.undefined import finite_value
@@ -25,16 +25,28 @@ from momentsdp.textio.cells import label_among
 # The kinds of input that each sort of formula may use. The user's own variables have their section as their kind.
 CONSTANT: frozenset[str] = frozenset()
 KNOWN_AHEAD = frozenset(["data", "variables"])
-AT_A_STAGE = KNOWN_AHEAD | {"states", "controls", "previous"}
+IN_A_CONTROLS_DOMAIN = KNOWN_AHEAD | {"seen"}
+BEFORE_A_DRAW = KNOWN_AHEAD | {"states", "previous"}
+AFTER_A_CHOICE = BEFORE_A_DRAW | {"seen", "controls"}
+AT_A_STAGE = AFTER_A_CHOICE | {"noises"}
 IN_A_TOTAL = AT_A_STAGE | {"start"}
-AT_THE_END = (AT_A_STAGE - {"controls"}) | {"total", "peak", "start"}
+AT_THE_END = BEFORE_A_DRAW | {"total", "peak", "start"}
 RULES = {
     CONSTANT: "only numbers, tables and single-valued parameters go here",
     KNOWN_AHEAD: "this takes parameters, t and [variables]; put the rest in constraints",
+    IN_A_CONTROLS_DOMAIN: "this takes parameters, t and [variables], and noises that are seen; put the rest in constraints",
+    BEFORE_A_DRAW: "a noise that is seen is drawn before the controls are chosen and any other noise is known",
+    AFTER_A_CHOICE: "a law may use the states, the controls and the seen noises, but no other noise",
     AT_A_STAGE: "total, peak and start stand in terminal_cost and terminal_constraints",
     IN_A_TOTAL: "total and peak take an expression of one stage",
-    AT_THE_END: "there are no controls at t = N",
+    AT_THE_END: "there are no controls at t = N, and no noises",
 }
+
+
+def location_and_scale(numbers: Mapping[str, Node]) -> tuple[Node, Node]:
+    if "sd" in numbers:
+        return numbers["mean"], numbers["sd"]
+    return (numbers["min"] + numbers["max"]) / 2, (numbers["max"] - numbers["min"]) / 2
 
 
 def previous_name(name: str, lag: int) -> str:
@@ -57,6 +69,7 @@ class Scope(Elaborator):
         self.lags: dict[str, tuple[str, int]] = {}
         self.starts: dict[str, str] = {}
         self.totals: dict[str, Formula] = {}
+        self.standardised: dict[str, tuple[str, Node, Node]] = {}
         self._declared = {name: one for one in source.variables.values() for name in one.symbol_names}
         self._values: dict[str, Value] = {"t": STAGE, **{name: one.table for name, one in source.tables.items()}}
         self._written_out: dict[str, int] = {}
@@ -84,6 +97,9 @@ class Scope(Elaborator):
         return self.restricted(Formula(written.key, written.text, value[0] if shape_of(value) else value), allowed)
 
     def restricted(self, formula: Formula, allowed: frozenset[str]) -> Formula:
+        if self.source.is_endless and "t" in formula.expr.names:
+            cure = "an infinite horizon has no t; make a season a state"
+            raise ModelError(f"{formula.key}: in {quote(formula.text)}, 't' cannot be used: {cure}")
         if wrong := [name for name in formula.expr.names if self.kinds[name] not in allowed]:
             culprit = quote(spoken_name(min(wrong)))
             raise ModelError(f"{formula.key}: in {quote(formula.text)}, {culprit} cannot be used: {RULES[allowed]}")
@@ -151,7 +167,13 @@ class Scope(Elaborator):
 
     def _given(self, name: str) -> Given | None:
         if name in self._declared:
-            return self._declared[name].formulas.get("size")
+            one = self._declared[name]
+            is_scaled = one.distribution in ("normal", "uniform")
+            return (
+                tuple(map(one.formulas.get, ("size", *LAWS[one.distribution or ""])))
+                if is_scaled
+                else one.formulas.get("size")
+            )
         given = self.source.definitions.get(name) or self.source.parameters[name]
         return None if isinstance(given, Data) else given
 
@@ -192,10 +214,11 @@ class Scope(Elaborator):
             self._written_out[name] = length
             return self.evaluate(given)
         if declaration := self._declared.get(name):
-            size = given and self.size(declaration)
-            inputs = self._inputs(name, size and (declaration.names or range(size)), declaration.section)
+            size = "size" in declaration.formulas and self.size(declaration)
+            kind = "seen" if "seen" in declaration.flags else declaration.section
+            inputs = self._inputs(name, size and (declaration.names or range(size)), kind)
             self.owners |= {one.payload: declaration for one in self.workshop.array(inputs).flat}
-            return inputs
+            return self._standardised(declaration, inputs) if isinstance(given, tuple) else inputs
         if isinstance(data := self.source.parameters[name], Data):
             size = data.shape[1] if len(data.shape) > 1 else None
             limits.require_within(f"parameters.{name}", "the length of a row", size or 1, limits.VARIABLES)
@@ -203,6 +226,24 @@ class Scope(Elaborator):
         constant = self.formula(given, CONSTANT)
         finite_value(constant)
         return named(name, constant.expr)
+
+    def _standardised(self, noise: Declaration, inputs: Value) -> Value:
+        """A continuous law whose numbers vary is a standard one, moved and stretched."""
+        words = LAWS[noise.distribution or ""]
+        numbers = [self.workshop.array(self.evaluate(noise.formulas[word])) for word in words]
+
+        def stretched(own: Node, *pair: Node) -> Node:
+            shift, scale = location_and_scale(dict(zip(words, pair, strict=True)))
+            if not (shift.names or scale.names):
+                return own
+            helper = f"draw({own.payload}){HELPER_MARK}"
+            self.kinds[helper], self.owners[helper] = self.kinds[own.payload], noise
+            self.standardised[helper] = own.payload, shift, scale
+            return shift + scale * variable(helper)
+
+        if any(one.shape not in ((), shape_of(inputs)) for one in numbers):
+            return inputs  # the first pass says what is wrong
+        return self.workshop.each(stretched, inputs, *(one[()] for one in numbers))
 
     def _inputs(self, name: str, elements: Any, kind: str) -> Value:
         names = [f"{name}[{one}]" for one in elements] if elements else [name]
@@ -253,7 +294,7 @@ class Scope(Elaborator):
 
     def require_not_over_time(self, call: Syntax, value: Value) -> None:
         kinds = {self.kinds[name] for name in value.names} if isinstance(value, Node) else set()
-        if self.source.horizon == 1 or not kinds & {"states", "controls", "previous", "data"}:
+        if self.source.horizon == 1 or not kinds & {"states", "controls", "previous", "data", "noises", "seen"}:
             return
         is_a_cost = self._written.key in ("stage_cost", "running_cost")
         if call.detail != "sum" or not any(call is one for one in self._summed(self._written.tree, is_a_cost)):
@@ -309,7 +350,7 @@ class Scope(Elaborator):
 
     def _previous(self, name: str, stages: int) -> Node:
         name, earlier = self.lags.get(name, (name, 0))
-        if self.kinds[name] not in ("states", "controls"):
+        if self.kinds[name] not in ("states", "controls", "noises", "seen") or name in self.standardised:
             raise BadExpression(f"previous takes a control or a state, not {quote(spoken_name(name))}")
         if "before" not in self.owners[name].formulas:
             raise BadExpression(f"previous({name}) needs 'before' on {self.owners[name].key}, its value before t = 0,")

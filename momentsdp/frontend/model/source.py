@@ -1,6 +1,7 @@
 """Everything that a model holds, as written: what is saved and shown, and what the passes start from."""
 
 import copy
+import math
 import numbers
 import operator
 from collections.abc import Callable, Iterable, Iterator
@@ -29,6 +30,8 @@ from momentsdp.frontend.model.written import (
 
 INTEGRATORS = ("rk4", "euler", "exact", "stiff")
 
+# A model without an end is checked, and its differential equation surveyed, as one with so many stages.
+ENDLESS, STAND_IN_STAGES = "infinite", 1000
 T = TypeVar("T")
 
 
@@ -51,6 +54,9 @@ class Source:
     substeps: Written | None = None
     constraints: list[Written] = field(default_factory=list)
     terminal_constraints: list[Written] = field(default_factory=list)
+    is_endless: bool = False
+    discount: Written | None = None
+    average: bool = False
     index: StageIndex | None = None
     is_measured: bool = False
     """Whether the initial state is a reading, which may lie outside its limits."""
@@ -138,6 +144,15 @@ class Source:
         self.stage_cost, self.terminal_cost = costs
         self.maximize = maximize
 
+    def set_weights(self, discount: Any, average: Any) -> None:
+        if not isinstance(average, bool):
+            raise ModelError(f"average: expected true or false, not {quote(average)}")
+        self.discount, self.average = None if discount is None else expression("discount", discount), average
+
+    @property
+    def needs_policy(self) -> bool:
+        return self.is_endless or any(one.section == "noises" or one.law for one in self.variables.values())
+
     def set_integration(self, step: Any, integrator: Any, substeps: Any) -> None:
         """None leaves a setting as it is."""
         if integrator is not None and not (isinstance(integrator, str) and integrator in INTEGRATORS):
@@ -178,6 +193,10 @@ def _flat(given: Iterable[Any]) -> Iterator[Any]:
 def new_source(horizon: Any, name: Any) -> Source:
     if not isinstance(name, str):
         raise ModelError(f"name: expected text, not {quote(name)}")
+    if isinstance(horizon, str | float) and horizon in (ENDLESS, math.inf):
+        return Source(name, STAND_IN_STAGES, is_endless=True)
+    if isinstance(horizon, str) and horizon.strip().isalpha():
+        raise ModelError(f'horizon: expected a whole number of at least 1, or "infinite"; not {quote(horizon)}')
     stages = (
         horizon if isinstance(horizon, numbers.Integral) else whole_value(constant_of(expression("horizon", horizon)))
     )

@@ -7,12 +7,14 @@ Single-valued parameters and tables are constants inside the nodes. The inputs a
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from momentsdp.arithmetic.nodes import Node
+from momentsdp.arithmetic.nodes import ONE, ZERO, Node
 from momentsdp.arithmetic.numbers import Numbers
 from momentsdp.arrays import Floats, Ints
 from momentsdp.frontend.model.stage_index import StageIndex
 
 HELPER_MARK = "'"
+BEGUN = "begun()" + HELPER_MARK
+"""In a model without an end, the state that is 0 at t = 0 and 1 afterwards."""
 
 
 def is_helper(name: str) -> bool:
@@ -115,6 +117,34 @@ class Dwell:
     constraints: tuple[Constraint, ...]
 
 
+Odds = Floats | tuple[Node, ...]
+"""The probability of each member of a set: positive numbers, or formulas that are still to be divided by their sum."""
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The fact that chance picks this one of the controls. A finite one has `odds` for each of its sets.
+
+    A continuous one is a standard normal, or uniform on [-1, 1], moved and stretched by the constants in `location`.
+    Where the user's own numbers are not constant it stays standard, and `stands_for` has the user's name and them.
+    The formulas of a law that `is_named` are accurate however small they are. One that `is_start` is drawn only once.
+    """
+
+    key: str
+    variable: Variable
+    is_seen: bool
+    odds: tuple[Odds, ...] = ()
+    location: tuple[Node, Node] = (ZERO, ONE)
+    is_normal: bool = False
+    is_named: bool = False
+    is_start: bool = False
+    stands_for: tuple[str, Node, Node] | None = None
+
+    @property
+    def reads(self) -> frozenset[str]:
+        return frozenset().union(*(one.names for odds in self.odds if isinstance(odds, tuple) for one in odds))
+
+
 @dataclass(frozen=True, eq=False)
 class Statement:
     """The fields from `step` on are the way back through the passes.
@@ -152,6 +182,15 @@ class Statement:
     integrator: str | None = None
     index: StageIndex | None = None
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    noises: tuple[Noise, ...] = ()
+    discount: Node = ONE
+    is_endless: bool = False
+    stages: "tuple[Statement, Statement] | None" = None
+    """For dynamic programming, where a policy is needed: see `passes/chance.py`. Only there are costs undiscounted."""
+
+    @property
+    def needs_policy(self) -> bool:
+        return bool(self.noises) or self.is_endless
 
     def when(self, stage: int) -> str:
         label = self.index.at(stage) if self.index else None

@@ -28,8 +28,10 @@ def _rows(source: Source) -> list[tuple[str, str]]:
     verb = "maximise" if source.maximize else "minimise"
     integral = f"; integral of {source.running_cost.text}" if source.running_cost else ""
     rows = [(verb, f"sum of {source.stage_cost.text}{integral}; at the end, {source.terminal_cost.text}")]
-    rows += [(key, document[key]) for key in ("step", "integrator", "substeps") if key in document]
-    for section in ("states", "controls", "variables"):
+    rows += [
+        (key, document[key]) for key in ("discount", "average", "step", "integrator", "substeps") if key in document
+    ]
+    for section in ("states", "controls", "variables", "noises"):
         for name, keys in document.get(section, {}).items():
             details = (key if value is True else f"{key} = {_abridged(value)}" for key, value in keys.items())
             rows.append((f"{section[:-1]} {name}", ", ".join(details) or "any real number"))
@@ -41,7 +43,8 @@ def _rows(source: Source) -> list[tuple[str, str]]:
 
 
 def _title(source: Source) -> str:
-    return f"Model {printable(source.name)}".rstrip() + f": {source.horizon} stage{'s' * (source.horizon > 1)}"
+    stages = "no end" if source.is_endless else f"{source.horizon} stage{'s' * (source.horizon > 1)}"
+    return f"Model {printable(source.name)}".rstrip() + f": {stages}"
 
 
 def aligned_text(title: str, rows: Sequence[tuple[str, str]]) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from momentsdp.arithmetic.nodes import PI, STAGE, ZERO, Node, call, modulo, number, substitute
 from momentsdp.arithmetic.numbers import Numbers
-from momentsdp.arrays import Floats
+from momentsdp.arrays import Floats, Ints
 from momentsdp.errors import ModelError
 from momentsdp.frontend.language import limits
 from momentsdp.frontend.language.constants import are_equal, meanings, nearest, sign_of, whole_value
@@ -38,6 +38,14 @@ def written_with(
 
 
 def listed_domain(declaration: Declaration, stages: int, scope: Scope) -> FiniteSets:
+    sets, index, written = listed_members(declaration, stages, scope)
+    if "angle" in declaration.flags:
+        sets = [distinct_angles(members[:, 0], written)[:, None] for members in sets]
+    return FiniteSets([_sorted_set(members) for members in sets], index, written)
+
+
+def listed_members(declaration: Declaration, stages: int, scope: Scope) -> tuple[list[Floats], Ints, dict[float, Node]]:
+    """The distinct lists as they were written, which one each stage has, and the meanings of their floats."""
     key, lists = f"{declaration.key}.values", declaration.values_by_stage
     if lists is not None:
         key += "_by_stage"
@@ -64,11 +72,7 @@ def listed_domain(declaration: Declaration, stages: int, scope: Scope) -> Finite
     index = [positions.setdefault(floats(members), len(positions)) for members in lists or [declaration.values or ()]]
     written = written_with(key, [np.array(list(plain), float)], {}, list(constants.values()))
     sets = [np.array(members, float) + 0.0 for members in positions]
-    if "angle" in declaration.flags:
-        sets = [distinct_angles(members[:, 0], written)[:, None] for members in sets]
-    return FiniteSets(
-        [_sorted_set(members) for members in sets], np.tile(np.array(index, np.intp), stages // len(index)), written
-    )
+    return sets, np.tile(np.array(index, np.intp), stages // len(index)), written
 
 
 def _sorted_set(members: Floats) -> Floats:

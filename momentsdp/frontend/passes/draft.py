@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from momentsdp.arithmetic.nodes import ZERO, Node
-from momentsdp.frontend.model.statement import Formula, State, Statement, Variable
+from momentsdp.frontend.model.statement import Formula, Noise, State, Statement, Variable
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Draft:
 
     Until then a state in `rates` has its rate as its `next`, and one in `free` has a placeholder as its `initial`.
     `histories` has the values before t = 0, oldest first. `lags`, `starts` and `totals` are those of `Scope`.
-    `periodic` has the key that asked for it.
+    `periodic` has the key that asked for it. The `random_starts` are among the free states.
     """
 
     statement: Statement
@@ -39,6 +39,7 @@ class Draft:
     starts: Mapping[str, str] = field(default_factory=dict)
     periodic: Mapping[str, str] = field(default_factory=dict)
     free: tuple[str, ...] = ()
+    random_starts: Mapping[str, Noise] = field(default_factory=dict)
 
     def changed(self, **fields: object) -> "Draft":
         """With these fields of the statement replaced."""
@@ -58,6 +59,10 @@ def with_cost(own: Formula, extra: Formula) -> Formula:
 
 def stage_formulas(statement: Statement) -> list[Formula]:
     return [statement.stage_cost, *statement.constraints, *(state.next for state in statement.states)]
+
+
+def read_by_laws(statement: Statement) -> frozenset[str]:
+    return frozenset().union(*(one.reads for one in statement.noises))
 
 
 def terminal_formulas(statement: Statement) -> list[Formula]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentsdp.arithmetic.nodes import STAGE, ZERO, add, call, compare, maximum, substitute, variable, where
+from momentsdp.arithmetic.nodes import ONE, STAGE, ZERO, add, call, compare, maximum, substitute, variable, where
 from momentsdp.frontend.algebra.affine import linear_terms
 from momentsdp.frontend.language.printer import to_text
 from momentsdp.frontend.model.scope import start_name
@@ -41,7 +41,7 @@ def _totals_in_stage_cost(draft: Draft) -> Draft:
     """A total that is a plain term of the terminal cost is paid at each stage, and needs no state."""
     cost = draft.statement.terminal_cost
     totals = [name for name in draft.totals if _is_total(name) and name in cost.expr.names]
-    if not totals:
+    if not totals or draft.statement.discount is not ONE:
         return draft
     terms = linear_terms([cost.expr], totals)[0]
     tangled = frozenset().union(*(atom.names for atom in terms if atom.op != "input"))

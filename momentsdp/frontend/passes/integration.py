@@ -42,6 +42,11 @@ def is_exact(draft: Draft) -> bool:
     return draft.integrator == "exact" and Exponential(draft).can_integrate(_flows(draft)[-1])
 
 
+def can_run_dry(draft: Draft) -> bool:
+    """Whether a rate takes a root of a state. Every method overshoots the end of that, stiff or not."""
+    return any(one.op in ("sqrt", "pow") and not one.names.isdisjoint(draft.rates) for one in walk(_flows(draft)))
+
+
 def most_substeps(draft: Draft) -> int:
     """That may be chosen for it."""
     is_linear = _as_matrix(sorted(draft.rates), _flows(draft)[:-1]) is not None

@@ -15,7 +15,7 @@ from momentsdp.arithmetic.numbers import Numbers
 from momentsdp.arrays import Flags, Floats
 from momentsdp.frontend.algebra.lattice import denominators
 from momentsdp.frontend.language.printer import spoken_name
-from momentsdp.frontend.model.statement import Constraint, FiniteSets, Interval, State, Statement, is_helper
+from momentsdp.frontend.model.statement import Constraint, FiniteSets, Interval, Noise, State, Statement, is_helper
 from momentsdp.frontend.passes.domains import member_node
 from momentsdp.frontend.passes.fixing import ROUNDED, Fixed, by_stage_table, room_around
 
@@ -141,8 +141,13 @@ def first_stages(statement: Statement, horizon: int) -> Statement:
             domain = replace(domain, lower=domain.lower[:stages], upper=domain.upper[:stages])
         return replace(one, domain=domain)
 
+    def cut_noise(noise: Noise) -> Noise:
+        used = np.unique(noise.variable.domain.index[:horizon]) if isinstance(noise.variable.domain, FiniteSets) else ()
+        return replace(noise, variable=cut(noise.variable), odds=tuple(noise.odds[at] for at in used))
+
     return replace(
         statement,
+        noises=tuple(map(cut_noise, statement.noises)),
         horizon=horizon,
         series={name: Numbers(one.floats[: horizon + 1], one.written) for name, one in statement.series.items()},
         states=tuple(map(cut, statement.states)),

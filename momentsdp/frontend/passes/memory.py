@@ -11,7 +11,7 @@ from momentsdp.frontend.language.constants import nearest, whole_value
 from momentsdp.frontend.model.scope import previous_name
 from momentsdp.frontend.model.statement import FiniteSets, Formula, Interval, State, Variable
 from momentsdp.frontend.passes.domains import Domain, written_with
-from momentsdp.frontend.passes.draft import Draft, names_in, stage_formulas, terminal_formulas
+from momentsdp.frontend.passes.draft import Draft, names_in, read_by_laws, stage_formulas, terminal_formulas
 
 
 def remember(draft: Draft) -> Draft:
@@ -19,7 +19,7 @@ def remember(draft: Draft) -> Draft:
         return draft
     statement = draft.statement
     read = names_in([*stage_formulas(statement), *terminal_formulas(statement)])
-    read |= names_in([total for name, total in draft.totals.items() if name in read])
+    read |= read_by_laws(statement) | names_in([total for name, total in draft.totals.items() if name in read])
     longest: dict[str, int] = {}
     for name, lag in (draft.lags[helper] for helper in draft.lags if helper in read):
         longest[name] = max(lag, longest.get(name, 0))

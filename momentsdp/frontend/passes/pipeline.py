@@ -5,6 +5,7 @@ from dataclasses import replace
 from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.statement import Constraint, Statement
 from momentsdp.frontend.passes.angles import check_angles
+from momentsdp.frontend.passes.chance import discounted, for_a_policy
 from momentsdp.frontend.passes.draft import Draft
 from momentsdp.frontend.passes.dwell import count_dwells
 from momentsdp.frontend.passes.horizon import accumulate, close_cycles
@@ -55,4 +56,6 @@ def _with_helpers(draft: Draft) -> Draft:
 def _lowered(draft: Draft, substeps: int) -> Statement:
     draft = _with_helpers(integrate(draft, substeps))
     check_angles(draft.statement, draft.free)
-    return choose_starts(draft)
+    return (
+        for_a_policy(draft) if draft.statement.needs_policy or draft.random_starts else discounted(choose_starts(draft))
+    )

@@ -64,7 +64,9 @@ def _differing(difference: Node, scope: Scope) -> Node:
     """Between continuous quantities there would be no best plan, only ever nearer misses."""
 
     def is_finite(one: Declaration) -> bool:
-        return bool(one.values or one.values_by_stage or "integer" in one.flags)
+        return bool(
+            one.values or one.values_by_stage or "integer" in one.flags or one.distribution in ("poisson", "binomial")
+        )
 
     decisions = (one for one in scope.source.variables.values() if not (one.is_state and "initial" in one.formulas))
     for name in () if all(map(is_finite, decisions)) else sorted(difference.names):

@@ -34,29 +34,36 @@ def choose_starts(draft: Draft) -> Statement:
             states.append(state)
             continue
         control = starts[state.name] = keeper[:-1]
-        first, value = _first_domain(state.domain, statement.series, horizon + 1)
-        controls.append(Variable(control, (control,), _single_at(first, value, horizon, at_first=False), state.angle))
-        states.append(replace(state, domain=_single_at(state.domain, value, horizon + 1, at_first=True), initial=value))
+        first, value = first_domain(state.domain, statement.series, horizon + 1)
+        controls.append(Variable(control, (control,), single_at(first, value, horizon, at_first=False), state.angle))
+        states.append(replace(state, domain=single_at(state.domain, value, horizon + 1, at_first=True), initial=value))
         if keeper in read:
             domain, stay = (
-                _single_at(first, value, horizon + 1, at_first=True),
+                single_at(first, value, horizon + 1, at_first=True),
                 replace(state.next, expr=variable(keeper)),
             )
             keepers.append(State(keeper, (keeper,), domain, state.angle, value, replace(stay, text=keeper.rstrip("'"))))
         chosen |= {name: where(FIRST_STAGE, variable(control), variable(name)) for name in (state.name, keeper)}
     statement = replace(statement, states=(*states, *keepers), controls=(*statement.controls, *controls), starts=starts)
-    return _rewritten(statement, {**fixed, **chosen}, fixed)
+    return rewritten(statement, {**fixed, **chosen}, fixed)
 
 
-def _rewritten(statement: Statement, at_a_stage: Mapping[str, Node], at_the_end: Mapping[str, Node]) -> Statement:
+def rewritten(statement: Statement, at_a_stage: Mapping[str, Node], at_the_end: Mapping[str, Node]) -> Statement:
     def changes(formulas: Sequence[Formula], replacements: Mapping[str, Node]) -> dict[Formula, Formula]:
         exprs = substitute([one.expr for one in formulas], replacements)
         return {one: replace(one, expr=expr) for one, expr in zip(formulas, exprs, strict=True)}
 
     staged: dict = changes(stage_formulas(statement), at_a_stage)
     final: dict = changes(terminal_formulas(statement), at_the_end)
+    noises = (
+        replace(
+            one, odds=tuple(tuple(substitute(row, at_a_stage)) if isinstance(row, tuple) else row for row in one.odds)
+        )
+        for one in statement.noises
+    )
     return replace(
         statement,
+        noises=tuple(noises),
         states=tuple(replace(state, next=staged[state.next]) for state in statement.states),
         stage_cost=staged[statement.stage_cost],
         constraints=tuple(staged[one] for one in statement.constraints),
@@ -66,7 +73,7 @@ def _rewritten(statement: Statement, at_a_stage: Mapping[str, Node], at_the_end:
     )
 
 
-def _first_domain(domain: Domain, series: Mapping[str, Numbers], stages: int) -> tuple[Domain, Node]:
+def first_domain(domain: Domain, series: Mapping[str, Numbers], stages: int) -> tuple[Domain, Node]:
     """The domain of t = 0 at every stage, and a placeholder: its member nearest to 0, as nearly as a float says it."""
     if isinstance(domain, FiniteSets):
         members = domain.at(0)
@@ -79,7 +86,7 @@ def _first_domain(domain: Domain, series: Mapping[str, Numbers], stages: int) ->
     return Interval(lower, upper, (low, high), domain.integer), number(float(np.clip(0, lower[0], upper[0])))
 
 
-def _single_at(domain: Domain, value: Node, stages: int, at_first: bool) -> Domain:
+def single_at(domain: Domain, value: Node, stages: int, at_first: bool) -> Domain:
     """With `value` as the only member at t = 0, or at every other stage. A circle has no such form."""
     single = (np.arange(stages) == 0) == at_first
     if isinstance(domain, FiniteSets):

@@ -7,17 +7,17 @@ import numpy as np
 
 from momentsdp.arithmetic.numbers import Numbers, Table
 from momentsdp.frontend.model.data import Data
-from momentsdp.frontend.model.declarations import OPEN_ENDS
+from momentsdp.frontend.model.declarations import LAW_KEYS, OPEN_ENDS
 from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.written import Written, leaves
-from momentsdp.frontend.passes.draft import names_in, stage_formulas, terminal_formulas
+from momentsdp.frontend.passes.draft import names_in, read_by_laws, stage_formulas, terminal_formulas
 from momentsdp.frontend.passes.pipeline import draft_of
 
 
 def without_unused(source: Source) -> Source:
     """Parameters, tables and definitions are left out. A parameter's unused column keeps its place, and holds zeros."""
     used, read, lean = used_names(source, _formulas(source)), _read_inputs(source), source.copy()
-    ends = (one.formulas.get(end) for one in source.variables.values() for end in (*OPEN_ENDS, "penalty"))
+    ends = (one.formulas.get(end) for one in source.variables.values() for end in (*LAW_KEYS, "penalty"))
     in_ranges = used_names(source, (one for end in ends for one in leaves(end)))  # these may leave no formula behind
     lean.parameters = {
         name: _blanked(name, value, read) if isinstance(value, Data) and name not in in_ranges else value
@@ -54,11 +54,12 @@ def read_at_the_end(source: Source) -> set[str]:
 
 def _formulas(source: Source) -> Iterator[Written]:
     yield from filter(
-        None, (source.stage_cost, source.terminal_cost, source.running_cost, source.step, source.substeps)
+        None,
+        (source.stage_cost, source.terminal_cost, source.running_cost, source.step, source.substeps, source.discount),
     )
     for rule in (*source.constraints, *source.terminal_constraints):
         yield from leaves((rule, getattr(rule, "penalty", None)))
-    for declaration in source.variables.values():
+    for declaration in filter(None, (*source.variables.values(), *(one.law for one in source.variables.values()))):
         yield from (one for given in declaration.formulas.values() for one in leaves(given))
         yield from declaration.stays.values()
         for members in (declaration.values or (), *(declaration.values_by_stage or ())):
@@ -80,7 +81,9 @@ def _read_inputs(source: Source) -> frozenset[str]:
     draft = draft_of(source)
     stated = draft.statement
     formulas = [*stage_formulas(stated), *terminal_formulas(stated), *draft.totals.values(), draft.running_cost]
-    return names_in([one for one in formulas if one]).union(stated.step.names if stated.step else ())
+    return names_in([one for one in formulas if one]).union(
+        read_by_laws(stated), stated.step.names if stated.step else ()
+    )
 
 
 def _blanked(name: str, data: Data, read: frozenset[str]) -> Data:

@@ -2,26 +2,48 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from momentsdp.arithmetic.nodes import ZERO, Node, variable
+from momentsdp.arithmetic.nodes import ONE, ZERO, Node, number, variable
 from momentsdp.arithmetic.numbers import Numbers
+from momentsdp.arithmetic.tightening import Boxes
 from momentsdp.errors import InputWarning, ModelError, quote
 from momentsdp.frontend.language import limits
 from momentsdp.frontend.language.broadcasting import shape_of
 from momentsdp.frontend.language.constants import nearest, sign_of
 from momentsdp.frontend.model.data import Data
-from momentsdp.frontend.model.declarations import DWELL_KEYS, OPEN_ENDS, Declaration
-from momentsdp.frontend.model.scope import AT_A_STAGE, AT_THE_END, CONSTANT, KNOWN_AHEAD, Scope
+from momentsdp.frontend.model.declarations import DWELL_KEYS, LAW_KEYS, OPEN_ENDS, Declaration
+from momentsdp.frontend.model.scope import (
+    AFTER_A_CHOICE,
+    AT_A_STAGE,
+    AT_THE_END,
+    BEFORE_A_DRAW,
+    CONSTANT,
+    IN_A_CONTROLS_DOMAIN,
+    KNOWN_AHEAD,
+    Scope,
+)
 from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.model.stage_index import StageIndex
-from momentsdp.frontend.model.statement import Circle, Constraint, Formula, State, Statement, Variable
+from momentsdp.frontend.model.statement import (
+    Circle,
+    Constraint,
+    FiniteSets,
+    Formula,
+    Interval,
+    Noise,
+    State,
+    Statement,
+    Variable,
+)
 from momentsdp.frontend.model.undefined import finite_value, require_constants_defined
 from momentsdp.frontend.model.written import Rule, Written, leaves
-from momentsdp.frontend.passes.domains import Domain, as_member, listed_domain, ranged_domain
+from momentsdp.frontend.passes.domains import Domain, as_member, listed_domain, member_node, ranged_domain
 from momentsdp.frontend.passes.draft import Draft, Switching, stage_formulas, terminal_formulas
+from momentsdp.frontend.passes.laws import listed_law, named_law
 from momentsdp.frontend.passes.penalties import Soft, charge
 from momentsdp.frontend.passes.relations import constraints_of
 
@@ -29,7 +51,33 @@ from momentsdp.frontend.passes.relations import constraints_of
 def scalar_draft(source: Source) -> Draft:
     if not source.variables:
         raise ModelError("controls: the model has no controls and no states")
+    _require_fitting(source)
     return _Reader(source).draft()
+
+
+def _require_fitting(source: Source) -> None:
+    """What noises and an infinite horizon leave no room for."""
+    if source.average and not source.is_endless:
+        raise ModelError('average: it is for horizon = "infinite"')
+    has_noise = any(one.section == "noises" or one.law for one in source.variables.values())
+    for one in source.variables.values():
+        for flag in sorted(one.flags & {"free_start", "periodic"}) if has_noise else ():
+            raise ModelError(f"{one.key}.{flag}: it cannot go with noises. Give 'initial', which may be a law")
+    if not source.is_endless:
+        return
+    if source.average == bool(source.discount):
+        raise ModelError("horizon: an infinite horizon needs either a 'discount' below 1 or 'average = true'")
+    refused = [f"parameters.{name}" for name, one in source.parameters.items() if isinstance(one, Data)]
+    refused += [one.key for one in source.terminal_constraints] + ["terminal_cost"] * (
+        source.terminal_cost.literal != 0
+    )
+    refused += ["index"] * bool(source.index)
+    for one in source.variables.values():
+        words = {*one.formulas, *one.flags, *["values_by_stage"] * bool(one.values_by_stage)}
+        refused += [f"{one.key}.{word}" for word in ("values_by_stage", "max_switches", "periodic") if word in words]
+    if refused:
+        cause = "an infinite horizon has no last stage, and takes nothing by stage. A season is a state"
+        raise ModelError(f"{refused[0]}: {cause}")
 
 
 def _limit(name: str, side: int, end: Formula) -> Constraint:
@@ -53,12 +101,19 @@ class _Reader:
         self.terminal_constraints = self._constraints(source.terminal_constraints, AT_THE_END)
         self.terminal_cost = self.scope.formula(source.terminal_cost, AT_THE_END)
         self.ends = {
-            one: [self._elements(one, end, KNOWN_AHEAD) for end in OPEN_ENDS] for one in source.variables.values()
+            one: [
+                self._elements(one, end, IN_A_CONTROLS_DOMAIN if one.section == "controls" else KNOWN_AHEAD)
+                for end in OPEN_ENDS
+            ]
+            for one in source.variables.values()
+            if one.section != "noises"
         }
         self.penalties = {one: self._elements(one, "penalty", KNOWN_AHEAD) for one in source.variables.values()}
         self.series = self._series()
         self.states: list[State] = []
         self.controls: list[Variable] = []
+        self.noises: list[Noise] = []
+        self.random_starts: dict[str, Noise] = {}
         self.rates: set[str] = set()
         self.free: list[str] = []
         self.periodic: dict[str, str] = {}
@@ -69,8 +124,10 @@ class _Reader:
 
     def draft(self) -> Draft:
         source, scope = self.source, self.scope
-        for declaration in source.variables.values():
+        for declaration in self.ends:
             self._add(declaration)
+        for declaration in (one for one in source.variables.values() if one.section == "noises"):
+            self._add_noise(declaration)
         running_cost = scope.formula(source.running_cost, AT_A_STAGE) if source.running_cost else None
         statement = Statement(
             name=source.name,
@@ -80,7 +137,10 @@ class _Reader:
             series=self.series,
             tables={name: data.table.numbers.floats for name, data in source.tables.items()},
             states=tuple(self.states),
-            controls=tuple(self.controls),
+            controls=(*self.controls, *(one.variable for one in self.noises)),
+            noises=tuple(self.noises),
+            discount=self._discount(),
+            is_endless=source.is_endless,
             stage_cost=scope.formula(source.stage_cost, AT_A_STAGE),
             terminal_cost=self.terminal_cost,
             constraints=tuple(self.constraints),
@@ -91,6 +151,15 @@ class _Reader:
             index=self._index(),
             labels={name: one.labels for name, one in scope.owners.items() if one.labels},
         )
+        longest = max(
+            [
+                0,
+                *(lag for _, lag in scope.lags.values()),
+                *(n for one in self.switchings for n, _ in one.limits.values()),
+            ]
+        )
+        if source.is_endless:
+            limits.require_within("horizon", "without an end, the longest lag or dwell time", longest, source.horizon)
         checked: set[Node] = set()
         for formula in (*stage_formulas(statement), *terminal_formulas(statement), *filter(None, [running_cost])):
             require_constants_defined(formula, checked)
@@ -107,6 +176,7 @@ class _Reader:
             starts=scope.starts,
             periodic=self.periodic,
             free=tuple(self.free),
+            random_starts=self.random_starts,
         )
         for soft in self.softs:
             require_constants_defined(soft.constraint, checked)
@@ -115,6 +185,77 @@ class _Reader:
                     f"{soft.penalty.key}: a penalty takes parameters and t, not {quote(soft.penalty.text)}"
                 )
         return charge(draft, self.softs) if self.softs else draft
+
+    def _discount(self) -> Node:
+        if self.source.discount is None:
+            return ONE
+        discount = self.scope.formula(self.source.discount, CONSTANT)
+        finite_value(discount)
+        if sign_of(discount.expr) <= 0 or sign_of(1 - discount.expr) < self.source.is_endless:
+            most = "below 1, since the horizon is infinite" if self.source.is_endless else "at most 1"
+            raise ModelError(f"discount: expected a number above 0 and {most}; not {quote(discount.text)}")
+        return discount.expr if sign_of(1 - discount.expr) else ONE
+
+    def _add_noise(self, declaration: Declaration) -> None:
+        allowed = BEFORE_A_DRAW if "seen" in declaration.flags else AFTER_A_CHOICE
+        names = [declaration.name] if declaration.components else self._names(declaration.name)
+        self._add_history(declaration, declaration.components or names)
+        self.noises += self._laws(declaration, declaration, names, allowed, self.source.horizon)
+
+    def _laws(
+        self, law: Declaration, owner: Declaration, names: list[str], allowed: frozenset[str], stages: int
+    ) -> list[Noise]:
+        """One for each element of the owner."""
+        if not law.distribution:
+            domain, odds = listed_law(law, stages, self.scope, allowed)
+            variables = (Variable(name, law.components or (name,), domain, False) for name in names)
+            return [Noise(law.key, one, "seen" in law.flags, tuple(odds)) for one in variables]
+        shaped = replace(law, name=owner.name, section=owner.section)
+        numbers = {word: self._elements(shaped, word, allowed) for word in LAW_KEYS if word in law.formulas}
+        helpers, noises = {own: helper for helper, (own, *_) in self.scope.standardised.items()}, []
+        for at, name in enumerate(names):
+            given = {word: one for word, elements in numbers.items() if (one := elements[at])}
+            if "trials" in given and (most := self._most(given["trials"].expr)) is not None:
+                given["most"] = replace(given["trials"], expr=number(most))
+            noise = named_law(law, helpers.get(name, name), given, stages, self.series)
+            noises.append(replace(noise, stands_for=self.scope.standardised.get(noise.variable.name)))
+        return noises
+
+    def _most(self, expr: Node) -> int | None:
+        """Over the declared domains; None if it has no end, or reads no variable."""
+        bounds = {name: (np.nanmin(one.floats), np.nanmax(one.floats)) for name, one in self.series.items()}
+        bounds["t"] = np.float64(0), np.float64(self.source.horizon)
+        if expr.names <= bounds.keys():
+            return None
+        for one in (*self.states, *self.controls, *(noise.variable for noise in self.noises)):
+            ends = np.concatenate(one.domain.sets) if isinstance(one.domain, FiniteSets) else None
+            if isinstance(one.domain, Interval):
+                ends = np.array([[one.domain.lower.min()], [one.domain.upper.max()]])
+            bounds |= {
+                name: (ends[:, at].min(), ends[:, at].max()) for at, name in enumerate(one.names) if ends is not None
+            }
+        for helper, (name, _) in self.scope.lags.items():
+            earlier = [*bounds.get(name, (-np.inf, np.inf)), *map(nearest, self.histories.get(name, ()))]
+            bounds[helper] = np.min(earlier), np.max(earlier)
+        high = Boxes({}, bounds).range_of(expr).high if expr.names <= bounds.keys() else np.inf
+        return int(high) if np.isfinite(high) else None
+
+    def _require_inside(self, start: Noise, state: Variable) -> None:
+        domain = start.variable.domain
+        if isinstance(domain, FiniteSets):
+            is_inside = all(
+                as_member(state, member_node(domain, one), self.series) for one in domain.at(0)[:, 0].tolist()
+            )
+        else:
+            own: Any = state.domain
+            is_inside = isinstance(own, Circle) or (
+                isinstance(own, Interval)
+                and isinstance(domain, Interval)
+                and not own.integer
+                and own.lower[0] <= domain.lower[0] <= domain.upper[0] <= own.upper[0]
+            )
+        if not is_inside:
+            raise ModelError(f"{start.key}: this law has outcomes outside the domain of {state.name} at t = 0")
 
     def _index(self) -> StageIndex | None:
         index, horizon = self.source.index, self.source.horizon
@@ -192,6 +333,8 @@ class _Reader:
         return series
 
     def _names(self, name: str) -> list[str]:
+        if (one := self.source.variables.get(name)) and one.section == "noises":
+            return list(map(one.element, range(self._shape(one)[0]))) if self._shape(one) else [name]
         return [node.payload for node in self.scope.workshop.array(self.scope.named(name)).flat]
 
     def _shape(self, declaration: Declaration) -> tuple[int, ...]:
@@ -233,6 +376,8 @@ class _Reader:
         initials = self._elements(declaration, "initial", CONSTANT)
         dwells = {word: self._elements(declaration, word, CONSTANT) for word in DWELL_KEYS if word in words}
         self._add_history(declaration, declaration.components or names)
+        starts = self._laws(declaration.law, declaration, names, CONSTANT, 1) if declaration.law else []
+        self.random_starts |= dict(zip(names, starts, strict=False))
         for at, name in enumerate(names):
             ends = [side[at] for side in self.ends[declaration]]
             if penalty := self.penalties[declaration][at]:
@@ -243,6 +388,8 @@ class _Reader:
                 ends = [None, None]
             domain = listed or self._range(declaration, name, ends, stages)
             one = Variable(name, declaration.components or (name,), domain, "angle" in declaration.flags)
+            if starts:
+                self._require_inside(starts[at], one)
             if not is_control:
                 self._add_state(declaration, one, initials[at], moves[at])
                 continue
@@ -290,7 +437,7 @@ class _Reader:
             kinds = {self.scope.kinds[one] for one in end.expr.names} if end else set()
             if end and "data" in kinds and declaration.section == "variables":
                 raise ModelError(f"{end.key}: {quote(end.text)} changes by stage, but {name} is chosen once")
-            if end and "variables" in kinds:
+            if end and kinds & {"variables", "seen"}:
                 constraint = _limit(name, side, end)
                 self.constraints.append(constraint)
                 self.terminal_constraints += [constraint] * declaration.is_state

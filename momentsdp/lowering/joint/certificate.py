@@ -31,6 +31,7 @@ from momentsdp.problem.value_bounds import FormulaValueBound, ValueBound, within
 
 # States are compared with the points of a stage about this many pairs at a time.
 PAIRS_AT_ONCE = 1_000_000
+HELD_BACK = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 
 
 def repair(layout: Layout, lowered: Lowered, dual: Floats, ray: bool) -> Floats:
@@ -76,6 +77,27 @@ def repair(layout: Layout, lowered: Lowered, dual: Floats, ray: bool) -> Floats:
     return values
 
 
+def repair_for_a_policy(layout: Layout, lowered: Lowered, dual: Floats, ray: bool, start: int) -> Floats:
+    """On unbounded variables the best Gram matrix is singular. A little of the cost itself is held back to mend that.
+
+    Without an end, d^N E V must also vanish. It does if the cost alone outgrows each polynomial of V's degree, since
+    a policy of finite cost then has d^N E cost -> 0; for the average, E cost / N -> 0 along a subsequence.
+    """
+    values = repair(layout, lowered, dual, ray)
+    if layout.subdomain_scaling.bounded.all():
+        return values
+    curving = lowered.curving * np.abs(lowered.program.cost).max()
+    if layout.problem.stated.is_endless and not layout.node_scaling.bounded.all():
+        if ray or not np.isfinite(repair(layout, lowered, curving, ray=False)[start, 0]):
+            values[:, 0] = -np.inf
+            return values
+    for share in () if ray else HELD_BACK:
+        if np.isfinite(values[start, 0]):
+            break
+        values = repair(layout, lowered, (1 - share) * dual + share * curving, ray)
+    return values
+
+
 def from_ranges(layout: Layout, lowered: Lowered) -> Floats:
     """Each node's V as a constant, from the range of each subdomain's cost alone."""
     values = np.zeros(lowered.link_rows.shape)
@@ -92,7 +114,10 @@ def _least_paths(layout: Layout, lengths: Floats) -> Floats:
     """From each node to the end, with these lengths for the subdomains."""
     graph, lengths = layout.graph, np.where(lengths < np.inf, lengths, -np.inf)
     found = np.append(np.full(graph.node_starts[-1], np.inf), 0.0)  # the last is for the target -1
-    for stage in range(len(graph.layers) - 1, -1, -1):
+    is_endless = layout.problem.stated.is_endless
+    if is_endless:  # the second stage has mass 1, wherever that lies
+        found[graph.node_starts[1] : -1] = lengths[graph.subdomain_starts[1] :].min()
+    for stage in range(len(graph.layers) - 1 - is_endless, -1, -1):
         part = slice(*graph.subdomain_starts[stage : stage + 2])
         np.minimum.at(
             found, graph.subdomains.source[part], _rounded_down(lengths[part], found[graph.subdomains.target[part]])

@@ -63,6 +63,8 @@ def build_graph(
     error = (problem.initial_error * ~problem.finite[:count])[:, None]
     start = point_nodes(problem, box, 0, problem.initial[:, None], error)
     layers = [_all_nodes(problem, box, 0) if from_anywhere else start]
+    if problem.stated.is_endless:
+        return _looped(builder, layers[0])
     stages: list[Subdomains] = []
     total = 0
     repeats = _repeats_previous_stage(problem, box, builder.formulas[False])
@@ -83,6 +85,42 @@ def build_graph(
         layers.append(following)
     stages.append(builder.finish(layers[-1]))
     return _without_dead_ends(layers, stages, builder.formulas)
+
+
+def _looped(builder: StageBuilder, start: Nodes) -> Graph:
+    """A first stage, and one that leads back to its own nodes. It keeps those that can be reached and then left."""
+    problem, box = builder.problem, builder.box
+    if math.prod(map(largest_set, problem.states)) * problem.most_choices > TRIED_PER_KEPT * builder.most_subdomains:
+        raise TooManySubdomains
+    nodes = _all_nodes(problem, box, 1)
+    first, later = (
+        builder.advance(stage, origin, problem.combinations(problem.controls, stage, box), nodes)[0]
+        for stage, origin in enumerate((start, nodes))
+    )
+    if len(first) + len(later) > builder.most_subdomains:
+        raise TooManySubdomains
+    alive, reached = np.ones(len(nodes), bool), np.zeros(len(nodes), bool)
+    while (alive != (left := np.bincount(later.source[alive[later.target]], minlength=len(nodes)) > 0)).any():
+        alive = left
+    first, later = first[alive[first.target]], later[alive[later.target]]
+    if not len(first):
+        raise NoPlan
+    new = first.target
+    while len(new := new[~reached[new]]):
+        reached[new] = True
+        new = later.target[reached[later.source]]
+    later, numbers = later[reached[later.source]], len(start) + np.cumsum(reached) - 1
+    first.target[:], later.source[:], later.target[:] = (
+        numbers[one] for one in (first.target, later.source, later.target)
+    )
+    starts = (starts_of(np.array(sizes)) for sizes in ([len(start), reached.sum()], [len(first), len(later)]))
+    return Graph([start, nodes.subset(reached)], next(starts), _joined([first, later]), next(starts), builder.formulas)
+
+
+def _joined(stages: list[Subdomains]) -> Subdomains:
+    return Subdomains(
+        *(np.concatenate([getattr(one, field.name) for one in stages], axis=-1) for field in fields(Subdomains))
+    )
 
 
 def _repeats_previous_stage(problem: Problem, box: Box, formulas: CutStage) -> Flags:
@@ -109,9 +147,7 @@ def _all_nodes(problem: Problem, box: Box, stage: int) -> Nodes:
 def _without_dead_ends(layers: list[Nodes], stages: list[Subdomains], formulas: dict[bool, CutStage]) -> Graph:
     """A subdomain that leads nowhere would be forced to zero, and leave the program without an interior."""
     subdomain_starts, node_starts = (starts_of(np.array(list(map(len, parts)))) for parts in (stages, layers))
-    joined = Subdomains(
-        *(np.concatenate([getattr(one, field.name) for one in stages], axis=-1) for field in fields(Subdomains))
-    )
+    joined = _joined(stages)
     stage_of = np.repeat(np.arange(len(stages)), np.diff(subdomain_starts))
     sources, targets = joined.source + node_starts[stage_of], joined.target + node_starts[stage_of + 1]
     alive = np.append(np.bincount(sources, minlength=node_starts[-1]) > 0, True)  # the last stands for the end

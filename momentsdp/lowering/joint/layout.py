@@ -7,6 +7,7 @@ import numpy as np
 
 from momentsdp.arithmetic.nodes import TESTS, Node, variable, walk
 from momentsdp.arrays import Flags, Floats, Ints, group_by
+from momentsdp.frontend.passes.draft import read_by_laws
 from momentsdp.lowering.base import Size
 from momentsdp.lowering.basis import Basis, basis_for
 from momentsdp.lowering.joint.graph import Graph
@@ -36,7 +37,7 @@ def _in_use(problem: Problem) -> Flags:
         return np.array([variable(name) in used for name in problem.names])
 
     stage, end = (
-        columns(cost.expr, *(one.expr for one in rest))
+        columns(cost.expr, *(one.expr for one in rest), *map(variable, read_by_laws(problem.stated)))
         for cost, rest in map(problem.cost_and_constraints, (False, True))
     )
     feeds = np.array([columns(state.next.expr) for state in problem.states], bool).reshape(-1, len(stage))
@@ -45,6 +46,8 @@ def _in_use(problem: Problem) -> Flags:
     walled = np.isfinite([declared.lower, declared.upper])[:, : problem.state_count].any(axis=(0, 2))
     walled &= np.array([state.next.expr.op != "input" for state in problem.states], bool)
     used = np.ones((len(stage), problem.horizon + 1), bool)
+    if problem.stated.is_endless:
+        return used
     used[:, -1] = end
     for t in range(problem.horizon - 1, -1, -1):
         used[:, t] = stage | ((used[: problem.state_count, t + 1] | walled) @ feeds)

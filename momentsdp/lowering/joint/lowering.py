@@ -8,6 +8,9 @@ of each constraint g, and of v(next state) for each linking polynomial v of the 
               the moment matrix of y_i, and its localising matrices for the box and for p_g + e_g, semidefinite.
 
 Here L_i is the mean under y_i. An error that is only rounding stays out of the program; the certificate pays for it.
+
+Noises add the rows of innovations.py. Without an end and with the discount d, what leaves a node of the second stage is
+1 - d times what the first stage brings, and d times what the second brings back. The average is the limit d = 1.
 """
 
 from collections.abc import Iterator
@@ -18,12 +21,15 @@ import numpy as np
 from scipy import sparse
 
 from momentsdp.arithmetic.floats import evaluate
+from momentsdp.arithmetic.nodes import ONE
 from momentsdp.arithmetic.roundoff import EPSILON
 from momentsdp.arrays import Flags, Floats, Ints, group_by, independent_columns
 from momentsdp.conic.program import ConicProgram, triangle_indices
+from momentsdp.frontend.language.constants import nearest
 from momentsdp.lowering.assembly import Assembly, Cone, Rows
 from momentsdp.lowering.basis import Basis
 from momentsdp.lowering.joint.expansion import Expansion, link_values
+from momentsdp.lowering.joint.innovations import Innovations, known_before
 from momentsdp.lowering.joint.layout import Family, Layout
 from momentsdp.lowering.tabulation import Polynomials
 from momentsdp.problem.merging import label_groups
@@ -61,6 +67,7 @@ class Lowered:
     `row_errors[row, subdomain]` and `cost_errors[subdomain]` bound how far the true functions are from the
     coefficients. The multipliers of the rows `capped` must be at most `caps` in size. `main_rows[subdomain]` starts its
     whole moment matrix, or is -1. `largest_remainder` is the largest error of a link that the program states, or 0.
+    With the multipliers `curving`, each control with a range and each normal noise adds its square to the residual.
     """
 
     program: ConicProgram
@@ -75,6 +82,7 @@ class Lowered:
     cost_errors: Floats
     largest_remainder: float
     multiples: list[Multiples]
+    curving: Floats
 
 
 class _Builder:
@@ -97,6 +105,9 @@ class _Builder:
         self.link_rows = np.full(self.linked.shape, -1, np.int32)
         self.link_stages = layout.graph.node_stages[np.nonzero(self.linked)[0]]
         self.link_rows[self.linked] = self.assembly.rows(Cone.ZERO, self.link_stages).numbers
+        self.innovations = [Innovations(layout, *one, self.assembly) for one in known_before(layout.problem)]
+        self.link_stages = np.concatenate([self.link_stages, *(one.stages for one in self.innovations)])
+        self.curving = [(Rows(Cone.ZERO, one.variance_rows), -1.0) for one in self.innovations]
 
     def add_slacks(self) -> list[Rows]:
         """Each inexact link gets s times its largest error, with |s| at most the masses weighted by their errors.
@@ -129,7 +140,11 @@ class _Builder:
         layout, assembly = self.layout, self.assembly
         initial = link_values(layout, np.array([start]), layout.problem.initial[layout.moving, None])[:, 0]
         assembly.add_offsets(Rows(Cone.ZERO, self.link_rows[start, self.linked[start]]), -initial[self.linked[start]])
-        unused = self.add_slacks()
+        unused, stated = self.add_slacks(), layout.problem.stated
+        if stated.is_endless and stated.discount is ONE:
+            unused.append(mass := assembly.rows(Cone.ZERO, np.ones(1, int)))
+            assembly.add(mass, self.first[layout.subdomain_stages == 1], 1.0)
+            assembly.add_offsets(mass, -1.0)
         cost = np.append(self.cost, np.zeros(assembly.variable_count - len(self.cost)))
         for _, excesses, units in self.floors:
             cost[excesses] = units
@@ -146,6 +161,9 @@ class _Builder:
             main_rows[subdomains] = assembly.locate(rows)
         link_rows = np.where(self.linked, assembly.locate(Rows(Cone.ZERO, self.link_rows)), -1)
         limited = [(rows, np.zeros(len(rows.numbers))) for rows in unused] + [(one[0], one[2]) for one in self.floors]
+        curving = np.zeros(len(program.offset) * stated.needs_policy)
+        for rows, sign in self.curving if stated.needs_policy else ():
+            curving[assembly.locate(rows)] = sign
         return Lowered(
             program,
             self.first,
@@ -157,6 +175,7 @@ class _Builder:
             caps=np.concatenate([cap for _, cap in limited]),
             row_errors=assembly.matrix_of(self.errors, len(self.first)),
             cost_errors=self.cost_errors,
+            curving=curving,
             largest_remainder=self.largest_remainder,
             multiples=[
                 Multiples(owners, assembly.locate(rows), members, rows.cone != Cone.ZERO)
@@ -202,16 +221,37 @@ class _Chunk:
         self.add_cost()
         self.link(graph.source[self.subdomains], expansion.links(following=False), 1.0)
         if not self.family.terminal:
-            self.link(graph.target[self.subdomains], expansion.links(following=True), -1.0)
+            self.link(graph.target[self.subdomains], self.weighted(expansion.links(following=True)), -1.0)
+            for innovations in self.builder.innovations:
+                for rows, terms in innovations.terms(expansion):
+                    self.add_to(rows, terms, 1.0)
         if len(self.basis) == 1:  # the graph has already checked the constraints at this point
             self.assembly.add(self.assembly.rows(Cone.NONNEGATIVE, self.stages), self.first, 1.0)
             return
         self.equalities, inequalities = expansion.constraints()
         for equality in self.equalities:
             self.require_zero(equality)
-        for inequality in (*self.ranges(), *inequalities):
+        for at, inequality in enumerate((*(ranges := list(self.ranges())), *inequalities)):
             self.builder.clock.check()
+            made = len(self.builder.multiples)
             self.require_nonnegative(inequality)
+            scalars = (rows for _, rows, members in self.builder.multiples[made:] if len(members) == 1)
+            self.builder.curving += [(rows, 1.0) for rows in scalars if 0 < at < len(ranges)]
+
+    def weighted(self, images: Iterator[Polynomials]) -> Iterator[Polynomials]:
+        stated = self.layout.problem.stated
+        if not stated.is_endless:
+            return images
+        weights = np.where(self.stages == 0, nearest(1 - stated.discount), nearest(stated.discount))
+        blur = 2 * EPSILON * (stated.discount is not ONE)
+        return (
+            Polynomials(
+                terms * weights[:, None],
+                np.where(weights > 0, error + blur * np.abs(terms).sum(axis=1), 0) * weights,
+                growth,
+            )
+            for terms, error, growth in images
+        )
 
     def add_cost(self) -> None:
         builder, usual = self.builder, self.builder.usual_cost
@@ -240,14 +280,18 @@ class _Chunk:
         self.builder.floors.append((rows, excesses, units))
 
     def link(self, nodes: Ints, images: Iterator[Polynomials], sign: float) -> None:
-        for rows, (coefficients, errors, _) in zip(self.builder.link_rows[nodes].T, images, strict=True):
-            # A state that has blown up must not put its size in the program: some solvers refuse such a file.
-            errors = np.where(np.abs(coefficients).max(axis=1) < USELESS_LINK**2, errors, np.inf)
-            subdomain, member = np.nonzero((coefficients != 0) & ((rows >= 0) & (errors < USELESS_LINK))[:, None])
-            self.assembly.add(
-                Rows(Cone.ZERO, rows[subdomain]), self.first[subdomain] + member, sign * coefficients[subdomain, member]
-            )
-            self.builder.link_errors.append((rows[rows >= 0], self.subdomains[rows >= 0], errors[rows >= 0]))
+        for rows, image in zip(self.builder.link_rows[nodes].T, images, strict=True):
+            self.add_to(rows, image, sign)
+
+    def add_to(self, rows: Ints, terms: Polynomials, sign: float) -> None:
+        coefficients, errors, _ = terms
+        # A state that has blown up must not put its size in the program: some solvers refuse such a file.
+        errors = np.where(np.abs(coefficients).max(axis=1) < USELESS_LINK**2, errors, np.inf)
+        subdomain, member = np.nonzero((coefficients != 0) & ((rows >= 0) & (errors < USELESS_LINK))[:, None])
+        self.assembly.add(
+            Rows(Cone.ZERO, rows[subdomain]), self.first[subdomain] + member, sign * coefficients[subdomain, member]
+        )
+        self.builder.link_errors.append((rows[rows >= 0], self.subdomains[rows >= 0], errors[rows >= 0]))
 
     def ranges(self) -> Iterator[Polynomials]:
         """The polynomial 1, whose localising matrix is the moment matrix, and each variable's range."""

@@ -7,10 +7,11 @@ import numpy as np
 
 from momentsdp.arrays import Floats
 from momentsdp.conic.program import ConicProgram
+from momentsdp.frontend.language.constants import nearest
 from momentsdp.frontend.model.statement import FiniteSets
 from momentsdp.lowering.base import Fidelity, Relaxation, Square, ValuePiece
 from momentsdp.lowering.joint.atoms import Atoms, chains, extract
-from momentsdp.lowering.joint.certificate import NodeValueBound, from_ranges, repair
+from momentsdp.lowering.joint.certificate import NodeValueBound, from_ranges, repair, repair_for_a_policy
 from momentsdp.lowering.joint.layout import Layout
 from momentsdp.lowering.joint.lowering import Lowered, lower
 from momentsdp.lowering.joint.meaning import fidelity_of, measures_of, subdomain_squares, value_pieces
@@ -76,13 +77,23 @@ class JointRelaxation(Relaxation):
     def largest_remainder(self) -> float:
         return self._lowered.largest_remainder
 
+    @property
+    def _is_a_shortest_path(self) -> bool:
+        """Then the ranges alone are exact dynamic programming."""
+        return len(self.layout.continuous) == 0 and not self.problem.stated.needs_policy
+
+    @np.errstate(all="ignore")
+    def _repaired(self, dual: Floats, ray: bool) -> Floats:
+        if self.problem.stated.needs_policy:
+            return repair_for_a_policy(self.layout, self._lowered, dual, ray, self._start)
+        return repair(self.layout, self._lowered, dual, ray)
+
     def certify(self, dual: Floats, ray: bool = False) -> ValueBound:
         layout, outside = self.layout, -np.inf if self._from_anywhere else np.inf
         plain = None if ray else NodeValueBound(layout, from_ranges(layout, self._lowered), self._start, outside)
-        if plain and len(layout.continuous) == 0:  # that is exact dynamic programming
+        if plain and self._is_a_shortest_path:
             return plain
-        with np.errstate(all="ignore"):
-            value_bound = NodeValueBound(layout, repair(layout, self._lowered, dual, ray), self._start, outside)
+        value_bound = NodeValueBound(layout, self._repaired(dual, ray), self._start, outside)
         if plain is None or value_bound.bound >= plain.bound:
             return value_bound
         return plain if value_bound.bound == -np.inf else BestOf([value_bound, plain])
@@ -95,13 +106,35 @@ class JointRelaxation(Relaxation):
         return fidelity_of(self.layout, self._lowered)
 
     def _values(self, dual: Floats) -> Floats:
-        layout, lowered = self.layout, self._lowered
-        with np.errstate(all="ignore"):
-            return repair(layout, lowered, dual, ray=False) if len(layout.continuous) else from_ranges(layout, lowered)
+        return from_ranges(self.layout, self._lowered) if self._is_a_shortest_path else self._repaired(dual, ray=False)
+
+    def as_costs_to_go(self, values: Floats) -> Floats:
+        """Each node's V in the units of its own stage, and not of the whole objective."""
+        stated, stages = self.problem.stated, self.layout.graph.node_stages
+        discount = nearest(stated.discount)
+        if not stated.is_endless:
+            return values / discount ** stages[:, None]
+        return values * np.where(stages > 0, (1 - discount) / discount or 1, 1)[:, None]
+
+    def multipliers_of_links(self, dual: Floats) -> Floats:
+        rows = self._lowered.link_rows
+        return np.where(rows >= 0, dual[rows], 0.0)
 
     def value_function(self, dual: Floats, stage: int) -> list[ValuePiece]:
-        values = self._values(dual)
-        return value_pieces(self.layout, values, stage) if np.isfinite(values[self._start, 0]) else []
+        """Without an end, that of every stage but the first is the same. For the average it is a relative value."""
+        values, stated = self._values(dual), self.problem.stated
+        if not np.isfinite(values[self._start, 0]):
+            return []
+        if stated.is_endless:
+            own, discount = self.multipliers_of_links(dual)[:, 0], nearest(stated.discount)
+            later = self.layout.graph.node_stages > 0
+            stretch = 1 / (1 - discount) if discount < 1 else 0
+            values[later, 0] = own[later] + (values[later, 0] - own[later]) * stretch
+        return value_pieces(
+            self.layout,
+            self.as_costs_to_go(values) if stated.is_endless else values,
+            min(stage, len(self.layout.graph.layers) - 1),
+        )
 
     def squares(self, dual: Floats, stage: int, piece: int) -> Iterator[Square]:
         return subdomain_squares(self.layout, self._lowered, dual, self._values(dual), stage, piece)

@@ -15,7 +15,7 @@ from momentsdp.lowering.joint.relaxation import JointRelaxation
 from momentsdp.lowering.joint.subdomains import TooManySubdomains
 from momentsdp.lowering.orders import lowest_order
 from momentsdp.problem.flags import flags_of
-from momentsdp.problem.problem import Box, Problem
+from momentsdp.problem.problem import Box, Problem, largest_set
 from momentsdp.resources import Clock, memory_budget
 
 # Past these counts, finite variables are treated by their moments. They do not depend on the order, so
@@ -24,6 +24,7 @@ MOST_BLOCK_SUBDOMAINS = 30_000
 MOST_SCALAR_SUBDOMAINS = 500_000
 MOST_LOOSENED_ENTRIES = 20_000
 BYTES_PER_SUBDOMAIN = 2000
+ROWS_FOR_NOTHING = 16
 
 
 class Split:
@@ -42,6 +43,13 @@ class Split:
 
     def _graph(self, problem: Problem, most_subdomains: float) -> Graph | None:
         box = widened(self.problem, self.box, self.problem.finite & ~problem.finite)
+        # Each subdomain enters a row for each outcome of a listed noise.
+        outcomes = sum(
+            largest_set(one.variable)
+            for one in problem.stated.noises
+            if problem.finite[problem.column_of[one.variable.names[0]]]
+        )
+        most_subdomains /= max(outcomes / ROWS_FOR_NOTHING, 1)
         try:
             return build_graph(
                 problem, box, most_subdomains, self.clock, self.from_anywhere, bool(self.textbook_scales)

@@ -92,10 +92,10 @@ class Flow:
     def accurately(self, moves: Moves, tolerance: float) -> Outcome:
         if self.draft.integrator in EXPLICIT:
             return self._advance(moves, adaptive(tolerance), _UP_TO_THE_EDGE)
-        stride, tolerance = self._stride(moves, "stiff", 1), max(tolerance, STIFF_TOLERANCE)
+        stride, tolerance = self._stride(moves, "stiff", 1, _UP_TO_THE_EDGE), max(tolerance, STIFF_TOLERANCE)
         return self._advance(moves, lambda _, points: by_halving(stride, points, tolerance), FLOATS)
 
-    def _stride(self, moves: Moves, integrator: str, substeps: int) -> Stride:
+    def _stride(self, moves: Moves, integrator: str, substeps: int, arithmetic: Rules = FLOATS) -> Stride:
         """Only the exponential needs to know its length beforehand. The cost moves as in `_advance`."""
         share = number(1) / substeps if integrator == "exact" else variable(SHARE)
         if (integrator, share) not in self._strides:
@@ -112,7 +112,9 @@ class Flow:
 
         def stride(points: Floats, length: Any) -> Floats:
             self.work += len(program) + OVERHEAD
-            ends = _rows(program, inputs | dict(zip(names, points, strict=False)) | {SHARE: length}, points.shape[1])
+            ends = _rows(
+                program, inputs | dict(zip(names, points, strict=False)) | {SHARE: length}, points.shape[1], arithmetic
+            )
             ends[-1] += points[-1] - steady * length
             return ends
 
