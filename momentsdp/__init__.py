@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from momentsdp.api.certificates import verify
     from momentsdp.api.check import CheckResult, check
     from momentsdp.api.controller import Controller
+    from momentsdp.api.policy import Policy, load_policy
     from momentsdp.api.recover import recover
     from momentsdp.api.results import Result
     from momentsdp.api.sdp import SDP, relax
@@ -44,6 +45,7 @@ __all__ = [
     "ModelError",
     "MomentSDPError",
     "OptionError",
+    "Policy",
     "Result",
     "SolverError",
     "Status",
@@ -58,6 +60,7 @@ __all__ = [
     "inventory",
     "knight",
     "load",
+    "load_policy",
     "peak",
     "previous",
     "recover",
@@ -79,6 +82,7 @@ _HOMES = {
     "frontend.loading": ("load",),
     "api.controller": ("Controller",),
     "api.bound_result": ("BoundResult",),
+    "api.policy": ("Policy", "load_policy"),
     "api.recover": ("recover",),
     "api.results": ("Result",),
     "api.sdp_file": ("solve_file",),

@@ -16,11 +16,6 @@ TIE_GAP = 1e-8
 REPORTED_PROOFS = {"squares": "relaxation", "boxes": "branching"}
 
 
-def gap_of(ledger: Ledger) -> float | None:
-    has_both = ledger.incumbent and math.isfinite(ledger.bound)
-    return float(ledger.gap_scale.gap(ledger.cost, ledger.bound)) if has_both else None
-
-
 def result_of(ledger: Ledger, integration: Integration, confirmed: bool = True) -> Result:
     """Unless `confirmed`, the plan is not integrated accurately."""
     problem, status = ledger.problem, ledger.status
@@ -42,7 +37,7 @@ def result_of(ledger: Ledger, integration: Integration, confirmed: bool = True) 
         status=status,
         objective=problem.in_model_sense(plan.cost) if plan else None,
         bound=None if ledger.is_unbounded else problem.in_model_sense(ledger.bound),
-        gap=gap_of(ledger) if plan else None,
+        gap=ledger.gap if plan else None,
         plan=with_labels(problem.stated, named_plan(problem, plan)) if plan else None,
         relaxation=used,
         proof=REPORTED_PROOFS.get(ledger.proof, ledger.proof),

@@ -44,14 +44,14 @@ class Integration:
         integrator: str | None = None,
         state: Mapping[str, float] | None = None,
     ) -> None:
-        self._source, self._state, self.is_chosen = source, state, means_the_equation(source)
+        self.source, self._state, self.is_chosen = source, state, means_the_equation(source)
         self._confirmed: tuple[Trajectory, Confirmation] | None = None
         self._use(integrator, substeps)
         if self.survey and self.is_chosen and substeps is None:
             self._choose(may_change=integrator is None)
 
     def _use(self, integrator: str | None, substeps: int | None = None) -> None:
-        source, draft = self._source, draft_of(self._source, integrator)
+        source, draft = self.source, draft_of(self.source, integrator)
         self.integrator = None if draft.statement.step is None else draft.integrator
         self.substeps = None if draft.statement.step is None else substeps or draft.statement.substeps
         self.survey: Survey | None = None
@@ -67,11 +67,11 @@ class Integration:
         first, enough = dict(vars(self)), self._enough(VERY_MANY if may_change else math.inf)
         if enough is None and may_change:
             with suppress(ModelError):
-                if is_exact(draft_of(self._source, "exact")) and statement_of(self._source, 1, "exact"):
+                if is_exact(draft_of(self.source, "exact")) and statement_of(self.source, 1, "exact"):
                     self._use("exact")
                     return
             enough = self._enough(math.inf)
-            if enough or not can_run_dry(draft_of(self._source)):
+            if enough or not can_run_dry(draft_of(self.source)):
                 self._use("stiff")
                 if fewer := self._enough(enough / STIFF_COST if enough else math.inf):
                     enough = fewer
@@ -84,7 +84,7 @@ class Integration:
     @property
     def statement(self) -> Statement:
         return (
-            statement_of(self._source, self.substeps, self.integrator) if self.is_chosen else statement_of(self._source)
+            statement_of(self.source, self.substeps, self.integrator) if self.is_chosen else statement_of(self.source)
         )
 
     @property
@@ -102,7 +102,7 @@ class Integration:
         """For a controller. It is surveyed anew from a state that the survey did not reach, and never gets coarser."""
         if self.survey is None or self.substeps is None or self.survey.covers(state):
             return self
-        moved = Integration(self._source, integrator=self.integrator, state=state)
+        moved = Integration(self.source, integrator=self.integrator, state=state)
         return moved._with(max(self.substeps, moved.substeps or 1))
 
     def matching(self, path: Path) -> "Integration":

@@ -161,13 +161,12 @@ def state_columns(problem: Problem, stage: int, given: Any, usual: Floats) -> tu
     return columns, array.shape[:-1]
 
 
-def named_controls(problem: Problem, controls: Floats, shape: tuple[int, ...]) -> dict[str, Any]:
+def named_controls(
+    problem: Problem, controls: Floats, shape: tuple[int, ...], names: Sequence[str] | None = None
+) -> dict[str, Any]:
     named = {}
-    for column, name in enumerate(problem.names):
-        if column < problem.state_count or is_helper(name):
-            continue
-        row = controls[column - problem.state_count]
-        named[name] = (
-            row.reshape(shape) if shape else (plain_numbers(row) if problem.finite[column] else row.tolist())[0]
-        )
+    for name, row in zip(problem.names[problem.state_count :] if names is None else names, controls, strict=False):
+        if not is_helper(name):
+            is_whole = problem.finite[problem.column_of[name]] or problem.lattices.get(name) == 1
+            named[name] = row.reshape(shape) if shape else (plain_numbers(row) if is_whole else row.tolist())[0]
     return with_labels(problem.stated, named)

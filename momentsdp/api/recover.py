@@ -6,12 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from momentsdp.api.answer import result_of
-from momentsdp.api.conflicts import with_conflict
 from momentsdp.api.export_map import ExportMap, map_path, read_map
 from momentsdp.api.integration import Integration
 from momentsdp.api.results import Result
-from momentsdp.api.solve import Listener, finish, ledger_for
+from momentsdp.api.solve import Listener, answer_of, finish, ledger_for
 from momentsdp.conic.rewrite import Rewrite, inequality_form
 from momentsdp.conic.solution import ConicSolution
 from momentsdp.errors import FormatError, InputWarning
@@ -79,7 +77,7 @@ def recover(
         ledger.given_scope = Scope(cutoff=math.inf if stored.cutoff is None else stored.cutoff)
     inputs = [Path(one).absolute() for one in (file, map_path(file), solution)]
     ledger, integration = finish(ledger, integration, new_ledger)
-    result = with_conflict(result_of(ledger, integration), ledger, integration.statement)
+    result = answer_of(ledger, integration)
     return replace(result, _inputs=inputs, _source=source_of(stored.model))
 
 

@@ -95,6 +95,11 @@ class Result:
         """The stages' labels."""
         return list(index.texts) if (index := self._problem.stated.index) else None
 
+    @property
+    def has_answer(self) -> bool:
+        """A plan, or a policy."""
+        return self.plan is not None
+
     def to_dict(self) -> dict[str, Any]:
         """The object that `momentsdp solve --json` prints."""
         hidden = ("_", "plans", "plan_count") if self.plans is None else ("_",)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from momentsdp.api.answer import gap_of, result_of
+from momentsdp.api.answer import result_of
 from momentsdp.api.check import check, onto_domains, read_decisions
 from momentsdp.api.conflicts import with_conflict
 from momentsdp.api.integration import Integration
@@ -16,12 +16,13 @@ from momentsdp.api.results import Result
 from momentsdp.engine.method import Method
 from momentsdp.errors import InputWarning, OptionError
 from momentsdp.frontend.inputs import files_read
+from momentsdp.frontend.model.source import Source
 from momentsdp.frontend.passes.fixing import Fixed, with_fixed
 from momentsdp.frontend.python_model import Model, source_of
 from momentsdp.lowering.choice import warn_of_unused
 from momentsdp.options import Options
 from momentsdp.portfolio.driver import INTERRUPTED, drive
-from momentsdp.portfolio.open_ranges import problem_of
+from momentsdp.portfolio.open_ranges import closed_ranges, problem_of
 from momentsdp.problem.problem import Problem
 from momentsdp.problem.replay import clipped, replay
 from momentsdp.problem.tolerance import StatedTolerance
@@ -47,6 +48,10 @@ class Progress:
 
     def result(self) -> Result:
         """The answer so far."""
+        if self._ledger.problem.stated.needs_policy:
+            from momentsdp.api.policy_result import policy_result_of
+
+            return policy_result_of(self._ledger, self._integration)  # type: ignore[arg-type]
         return result_of(self._ledger, self._integration)
 
 
@@ -112,7 +117,11 @@ def solve(
     relaxed, search = (relaxation, order, form, solver), (gap, time_limit, all_plans, max_plans)
     options = Options(*relaxed, *search, solver_options, threads, sparsity, methods, without, finite)  # type: ignore[arg-type]
     warn_of_unused(options)
-    clock = Clock(time_limit)
+    if source_of(model).needs_policy:
+        given = {"start": start, "fix": fix, "debug_solution": debug_solution, "all_plans": all_plans or None}
+        for name in (name for name, one in given.items() if one is not None):
+            raise OptionError(f"{name}: that is for plans, and this model needs a policy")
+    clock = clock_for(source_of(model), time_limit)
     with clock.phase("compile"):
         integration = Integration(source_of(model))
         fixed = None if fix is None else fixed_cells(source_of(model), integration.statement, fix)
@@ -136,8 +145,25 @@ def solve(
         return ledger
 
     ledger, integration = finish(new_ledger(integration), integration, new_ledger)
-    result = with_conflict(result_of(ledger, integration), ledger, integration.statement, fixed)
+    result = answer_of(ledger, integration, fixed)
     return replace(result, _inputs=files_read(source_of(model)), _source=source_of(model).copy())
+
+
+def clock_for(source: Source, time_limit: float | None) -> Clock:
+    """A policy is simulated after the methods have had their time."""
+    if time_limit is None or not source.needs_policy:
+        return Clock(time_limit)
+    from momentsdp.api.policy_result import reserve_of
+
+    return Clock(time_limit - reserve_of(time_limit))
+
+
+def answer_of(ledger: Ledger, integration: Integration, fixed: Fixed | None = None) -> Result:
+    if ledger.problem.stated.needs_policy:
+        from momentsdp.api.policy_result import concluded
+
+        return concluded(ledger, integration)  # type: ignore[arg-type]
+    return with_conflict(result_of(ledger, integration), ledger, integration.statement, fixed)
 
 
 def finish(
@@ -172,7 +198,14 @@ def ledger_for(
     def tell(ledger: Ledger, activity: str) -> None:
         assert progress is not None
         objective, bound = map(ledger.problem.in_model_sense, (ledger.cost, ledger.bound))
-        progress(Progress(activity, objective, bound, gap_of(ledger), ledger, integration))
+        progress(Progress(activity, objective, bound, ledger.gap, ledger, integration))
+
+    if integration.statement.needs_policy:
+        from momentsdp.proof.policy_ledger import PolicyLedger
+
+        with clock.phase("compile"):
+            problem = closed_ranges(integration.statement, Clock(), may_cut=False)[0]
+            return PolicyLedger(problem, options, clock, tell if progress else None)
 
     with clock.phase("compile"):
         statement = with_fixed(integration.statement, fixed) if fixed else integration.statement

@@ -215,9 +215,12 @@ class AffineForms:
     Any other input is within `errors[name]` of it, or exact.
     """
 
-    def __init__(self, roots: Sequence[Node], boxed: Sequence[str], errors: Mapping[str, Node]) -> None:
+    def __init__(
+        self, roots: Sequence[Node], boxed: Sequence[str], errors: Mapping[str, Node], most_jumps: int = MOST_JUMPS
+    ) -> None:
         assert len(boxed) <= MOST_SLOPES
         self.jumps: list[Jump] = []
+        self._most_jumps = most_jumps
         written_out = unrolled(roots)
         nodes = walk(written_out)
         fixed = [node for node in nodes if node.names.isdisjoint(boxed)]
@@ -247,7 +250,7 @@ class AffineForms:
         return _RULES[op](*args) if op in _RULES else _smooth(op, args[0])
 
     def _side(self, doubt: Node, above: Form, below: Form) -> Node | None:
-        if len(self.jumps) == MOST_JUMPS:
+        if len(self.jumps) == self._most_jumps:
             return None
         side = variable(side_name(len(self.jumps)))
         self.jumps.append(Jump(doubt, _picked(doubt, _picked(side, above, below), NOTHING)))

@@ -25,17 +25,21 @@ class Destination:
     verbose: bool = False
     certificate: str | None = None
     report: str | None = None
+    policy: str | None = None
     receiver: Callable[[dict[str, Any]], int] | None = None
     """It takes the answer in place of the terminal, and gives the exit status."""
 
     def check(self, inputs: Sequence[PathLike], start: str | None = None) -> None:
         """Call it before the work starts. A better plan may replace the `start`."""
-        require_apart([self.output, self.plot, self.certificate, self.report], inputs)
+        require_apart([self.output, self.plot, self.certificate, self.report, self.policy], inputs)
         require_apart([self.plot, self.certificate, self.report], [start])
         if self.certificate is not None:
             from momentsdp.api.certificates import require_certificate_name
 
             require_certificate_name(self.certificate)
+        if self.policy is not None:
+            require_writable(self.policy)
+            require_named_as(self.policy, "JSON")
         if self.report is not None:
             from momentsdp.textio.table_file import require_table_name
 
@@ -109,18 +113,20 @@ def _deliver(record: dict[str, Any], result: "ms.Result | None", destination: De
     with ExitStack() as later:
         if result is None:
             later.callback(_say_if_old, destination.plot)
-        if result is None or result.plan is None:
-            later.callback(_say_if_old, destination.output)
-            later.callback(_say_if_old, destination.report)
+        if result is None or not result.has_answer:
+            for path in (destination.output, destination.report, destination.policy):
+                later.callback(_say_if_old, path)
         elif destination.report is not None:
             later.callback(result.save_report, destination.report)
+        elif destination.policy is not None:
+            later.callback(result.save_policy, destination.policy)  # type: ignore[attr-defined]
         if destination.verbose:
             later.callback(terminal.remark_methods, record["methods"])
         if result is not None and destination.plot is not None:
             later.callback(result.plot, destination.plot)
         later.enter_context(suppress(terminal.OutputClosed))
         later.callback(terminal.print_json if destination.as_json else terminal.print_solved, record)
-        if result is not None and result.plan is not None and destination.output is not None:
+        if result is not None and result.has_answer and destination.output is not None:
             try:
                 result.to_csv(destination.output)
             except ms.FormatError:

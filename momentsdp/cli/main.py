@@ -47,6 +47,7 @@ def commands() -> None:
 @click.option("--start", metavar="PLAN.csv", help="Begin from this plan; an infeasible one is a hint.")
 @click.option("--fix", metavar="PLAN.csv", help="The filled cells of this plan are already decided.")
 @click.option("--report", metavar="FILE", help="Write the plan with its data and costs, as .csv or .xlsx.")
+@click.option("--policy", metavar="FILE", help="With noises or no end: write the policy, as .json.")
 @click.option("--certificate", metavar="FILE", help="Then write a proof for `verify`, as .json or .json.gz.")
 @click.option("-v", "--verbose", is_flag=True, help="Report each turn, and what each method did, on standard error.")
 @click.option("--methods", metavar="A,B", help="Run only these; `momentsdp methods` lists them.")
@@ -69,13 +70,18 @@ def solve(
     certificate: str | None,
     fix: str | None,
     report: str | None,
+    policy: str | None,
     **options: Any,
 ) -> int:
     """Find the best plan, its cost and a bound."""
-    destination = Destination(as_json, output, plot, verbose, certificate, report)
+    destination = Destination(as_json, output, plot, verbose, certificate, report, policy)
 
     def prepare() -> Callable[..., "ms.Result"]:
         loaded = shared.load_model(model, settings)
+        if policy is not None and not loaded.needs_policy:
+            raise ms.OptionError("--policy: this model has no noise and has an end, so it gets a plan; use --output")
+        if report is not None and loaded.needs_policy:
+            raise ms.OptionError("--report: that is for plans, and this model needs a policy; use --policy")
         destination.check([*shared.files_of(loaded), *filter(None, [debug_solution, fix])], start)
         return partial(
             ms.solve, loaded, **shared.given(options | {"start": start, "debug_solution": debug_solution, "fix": fix})

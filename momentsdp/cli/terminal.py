@@ -95,6 +95,8 @@ def print_series(title: str, series: tables.Series, digits: int = 6, index: Sequ
 
 def print_solved(result: Mapping[str, Any]) -> None:
     print_rows(tables.solve_summary(result))
+    if result.get("variables"):
+        print_rows([(name, tables.number(one)) for name, one in result["variables"].items()])
     plans = result.get("plans") or [result["plan"]] * bool(result["plan"])
     for position, plan in enumerate(plans, start=1):
         print_series(f"Plan {position}" if len(plans) > 1 else "Plan", plan, index=result.get("index"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Literal, NamedTuple
 
 from momentsdp.options import Options
@@ -49,6 +50,8 @@ class Method:
     little before its first yield. Within a slice it counts its work on the ledger's clock, and calls `check` often.
     A method that `is_endless` only looks for plans, in short slices; it gets ever fewer turns while it finds none.
     Each of its `parts` can be left out, as "method.part".
+    `for_a_policy` names the module whose `work(ledger)` does its part under chance, or without an end. A method that
+    rests on a cutoff has none.
     """
 
     name: str
@@ -57,3 +60,12 @@ class Method:
     work: Callable[[Problem, Ledger], Slices]
     is_endless: bool = False
     parts: tuple[str, ...] = ()
+    for_a_policy: str | None = None
+
+    def under_chance(self) -> "Method":
+        def work(problem: Problem, ledger: Ledger) -> Slices:
+            yield Work(is_owed=self.name == "moments" and ledger.options.names_a_relaxation)  # loading takes time too
+            yield from import_module(self.for_a_policy or "").work(ledger)
+
+        reason = None if self.for_a_policy else "it looks for one plan, and this model needs a policy"
+        return Method(self.name, self.summary, lambda *_: reason, work)

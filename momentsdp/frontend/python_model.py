@@ -107,6 +107,11 @@ class Model:
         return self._declared("controls")
 
     @property
+    def needs_policy(self) -> bool:
+        """Whether it has a noise or no end, so that `solve` returns a policy and no plan."""
+        return source_of(self).needs_policy
+
+    @property
     def noises(self) -> dict[str, Any]:
         return self._declared("noises")
 

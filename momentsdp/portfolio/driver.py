@@ -28,6 +28,8 @@ def drive(ledger: Ledger, opening: Method | None = None) -> None:
 
         find_solver(ledger.options.solver, ledger.options.solver_options)
     methods = chosen_methods(ledger.options)
+    if ledger.problem.stated.needs_policy:
+        methods = [one.under_chance() for one in methods]
     try:
         ledger.announce("starting")
         with np.errstate(all="ignore"):  # infinities and NaN are part of the arithmetic

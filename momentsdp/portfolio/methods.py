@@ -10,6 +10,7 @@ from momentsdp.options import Options
 FOLDERS = [
     "sweep",
     "linear",
+    "cuts",
     "condensed",
     "labels",
     "grid",

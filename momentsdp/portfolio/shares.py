@@ -120,7 +120,20 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
 }
 
 
+FOR_A_POLICY = {
+    # Where it applies it ends the run; and where states multiply, it soon says so.
+    "sweep": Turn(6, delay=-1),
+    "cuts": Turn(4, delay=0.5),
+    "grid": Turn(1, delay=0.6),
+    "cells": Turn(4, delay=1.5),
+    "moments": Turn(0.3, delay=2),
+}
+
+
 def turn_of(name: str, ledger: Ledger, work: Work) -> Turn:
+    if ledger.problem.stated.needs_policy:
+        turn = FOR_A_POLICY.get(name, Turn())
+        return turn._replace(share=10 * turn.share) if work.standing == "leading" else turn
     now = ledger.shared(Situation)
     now.work = work
     return next((turn for holds, turn in SHARES.get(name, ()) if holds(now)), Turn())

@@ -319,7 +319,7 @@ class Problem:
         stages = np.linspace(0, self.horizon - 1, PROBES).astype(int)
         boxes = self.boxes(self.declared_box(), stages)
         boxes.narrow(self.relations(terminal=False), passes=1)
-        lower, upper = np.array(list(boxes.bounds.values())).transpose(1, 0, 2)
+        lower, upper = np.array(list(boxes.bounds.values())).reshape(-1, 2, PROBES).transpose(1, 0, 2)
         return stages, lower, upper
 
     def _probe(self, reach: float) -> list[Floats]:

@@ -180,6 +180,11 @@ class Ledger:
     def is_unbounded(self) -> bool:
         return self._claim(Ray) is not None
 
+    @property
+    def gap(self) -> float | None:
+        has_both = self.incumbent and math.isfinite(self.bound)
+        return float(self.gap_scale.gap(self.cost, self.bound)) if has_both else None
+
     def gap_of(self, proof: str) -> float:
         """What that value bound alone leaves."""
         found = self.subsolutions.get(proof)

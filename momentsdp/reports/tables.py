@@ -17,6 +17,7 @@ PROOFS = {
     "branching": "branching on certified bounds",
     "intervals": "interval arithmetic",
     "cells": "dynamic programming on cells",
+    "cuts": "cuts from certified duals",
     "milp": "HiGHS's tree, within its tolerances",
     "ray": "a checked ray",
 }
@@ -45,6 +46,15 @@ def solve_summary(result: Mapping[str, Any]) -> Rows:
         ("objective", number(result["objective"])),
         ("bound", number(result["bound"])),
     ]
+    if result.get("evaluation"):
+        error = result["standard_error"]
+        rows.insert(
+            2,
+            (
+                "evaluation",
+                result["evaluation"] + (f", standard error {number(error, 2)}" if error is not None else ""),
+            ),
+        )
     if result["gap"] is not None:
         rows.append(("gap", number(result["gap"], 2)))
     if result["proof"] in PROOFS:

@@ -34,7 +34,7 @@ AT_THE_END = BEFORE_A_DRAW | {"total", "peak", "start"}
 RULES = {
     CONSTANT: "only numbers, tables and single-valued parameters go here",
     KNOWN_AHEAD: "this takes parameters, t and [variables]; put the rest in constraints",
-    IN_A_CONTROLS_DOMAIN: "this takes parameters, t and [variables], and noises that are seen; put the rest in constraints",
+    IN_A_CONTROLS_DOMAIN: "this takes parameters, t, [variables] and seen noises; put the rest in constraints",
     BEFORE_A_DRAW: "a noise that is seen is drawn before the controls are chosen and any other noise is known",
     AFTER_A_CHOICE: "a law may use the states, the controls and the seen noises, but no other noise",
     AT_A_STAGE: "total, peak and start stand in terminal_cost and terminal_constraints",

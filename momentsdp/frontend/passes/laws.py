@@ -173,7 +173,7 @@ def _continuous(declaration: Declaration, name: str, given: Mapping[str, Formula
 
 
 def require_odds(statement: Statement) -> None:
-    """Test the probabilities that are formulas on the declared domains, wherever the constraints on their inputs hold."""
+    """Test the probabilities that are formulas on the declared domains, where the constraints allow."""
     random, owners = np.random.default_rng(0), (*statement.states, *statement.controls)
     for noise in statement.noises:
         for which, odds in enumerate(noise.odds):

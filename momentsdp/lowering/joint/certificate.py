@@ -87,10 +87,10 @@ def repair_for_a_policy(layout: Layout, lowered: Lowered, dual: Floats, ray: boo
     if layout.subdomain_scaling.bounded.all():
         return values
     curving = lowered.curving * np.abs(lowered.program.cost).max()
-    if layout.problem.stated.is_endless and not layout.node_scaling.bounded.all():
-        if ray or not np.isfinite(repair(layout, lowered, curving, ray=False)[start, 0]):
-            values[:, 0] = -np.inf
-            return values
+    may_not_vanish = layout.problem.stated.is_endless and not layout.node_scaling.bounded.all()
+    if may_not_vanish and (ray or not np.isfinite(repair(layout, lowered, curving, ray=False)[start, 0])):
+        values[:, 0] = -np.inf
+        return values
     for share in () if ray else HELD_BACK:
         if np.isfinite(values[start, 0]):
             break

@@ -61,6 +61,8 @@ class JointRelaxation(Relaxation):
     @property
     def leaves_choices(self) -> bool:  # type: ignore[override]
         layout, problem = self.layout, self.problem
+        if problem.stated.needs_policy:
+            return True
         starts, declared = layout.graph.subdomain_starts, problem.declared_box()
         is_steered = layout.subdomain_scaling.free[layout.continuous >= problem.state_count].any(axis=0)
         has_choice = (np.diff(starts) > np.diff(layout.graph.node_starts)) | np.logical_or.reduceat(
@@ -119,6 +121,10 @@ class JointRelaxation(Relaxation):
     def multipliers_of_links(self, dual: Floats) -> Floats:
         rows = self._lowered.link_rows
         return np.where(rows >= 0, dual[rows], 0.0)
+
+    def guess_at_values(self, dual: Floats) -> ValueBound:
+        """The solver's own V, which bounds nothing."""
+        return NodeValueBound(self.layout, self.multipliers_of_links(dual), self._start)
 
     def value_function(self, dual: Floats, stage: int) -> list[ValuePiece]:
         """Without an end, that of every stage but the first is the same. For the average it is a relative value."""

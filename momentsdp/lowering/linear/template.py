@@ -119,8 +119,10 @@ class Enclosed(NamedTuple):
             weights = np.append(cost, -share * duals)
             reduced, terms = weights @ self.matrix, (weights != 0) @ (self.matrix != 0).astype(float)
             doubt = np.abs(weights) @ self.radius + EPSILON * (terms + 2) * (np.abs(weights) @ abs(self.matrix))
-            slopes = reduced[1 : 1 + kept].copy()
-            reduced[1 : 1 + kept] = 0
+            # Towards an open end, a slope leans down by its doubt.
+            lean = (3 * doubt * (np.isinf(upper) * 1.0 - np.isinf(lower)))[1 : 1 + kept]
+            slopes = reduced[1 : 1 + kept] - lean
+            reduced[1 : 1 + kept] = lean
             with np.errstate(invalid="ignore"):
                 corners = [
                     np.where(one == 0, 0, one * end)

@@ -76,7 +76,13 @@ def _work(problem: Problem, ledger: Ledger) -> Slices:
     yield from _passes(ledger, axes)
 
 
-METHOD = Method("cells", "Value bounds and narrow ranges, from ever finer cells of few states", _declines, _work)
+METHOD = Method(
+    "cells",
+    "Value bounds and narrow ranges, from ever finer cells of few states",
+    _declines,
+    _work,
+    for_a_policy=f"{__package__}.chance",
+)
 
 
 def _wait_for_a_plan(ledger: Ledger) -> Slices:

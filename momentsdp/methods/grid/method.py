@@ -82,7 +82,13 @@ def _work(problem: Problem, ledger: Ledger) -> Slices:
         nodes *= GROWTH ** (1 / axes)
 
 
-METHOD = Method("grid", "Plans, by backward recursion on a grid of few states", _declines, _work)
+METHOD = Method(
+    "grid",
+    "Plans, by backward recursion on a grid of few states",
+    _declines,
+    _work,
+    for_a_policy=f"{__package__}.policy",
+)
 
 
 def plan_on_a_grid(ledger: Ledger) -> None:

@@ -37,4 +37,5 @@ METHOD = Method(
     "Value bounds and plans, from the moment hierarchy and branching on it",
     _declines,
     _work,
+    for_a_policy=f"{__package__}.chance",
 )

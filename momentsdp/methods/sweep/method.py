@@ -45,7 +45,14 @@ def _work(problem: Problem, ledger: Ledger) -> Slices:
     yield Fork([("floats", sweeps.in_floats()), ("exact", sweeps.exactly())], WAIT)
 
 
-METHOD = Method("sweep", "Plans, proofs and ties, by searching forward", _declines, _work, parts=("exact",))
+METHOD = Method(
+    "sweep",
+    "Plans, proofs and ties, by searching forward",
+    _declines,
+    _work,
+    parts=("exact",),
+    for_a_policy=f"{__package__}.chance.table",
+)
 
 
 class Sweeps:

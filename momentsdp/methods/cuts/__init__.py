@@ -1,0 +1,1 @@
+"""Cuts under a convex V, for linear models with noises (stochastic dual dynamic programming)."""
