@@ -15,8 +15,8 @@ from momentsdp.resources import Clock
 
 MOST_AXES, MOST_MODES, FEW_MEMBERS = 4, 512, 16
 RUNS, STAGES_WITHOUT_END = 200, 40
-# The parts reach this many spreads from the paths' centre. Beyond lies one more, however wide.
-REACH = 25.0
+# The parts reach at least this many spreads from the paths' centre. Beyond lie a few more, however wide.
+REACH, BEYOND = 8.0, np.array([1.3, 1.8, 3.0])
 
 
 class Axis(NamedTuple):
@@ -32,10 +32,11 @@ class Axis(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """As (steps, states)."""
+    """As (steps, states). `reach` is in widths."""
 
     centre: Floats
     width: Floats
+    reach: Floats
 
 
 def cut_states(process: Process) -> list[bool]:
@@ -62,11 +63,12 @@ def spread_of(rule: Rule, clock: Clock) -> Spread:
     whole = pooled.std(axis=1)
     whole = np.where(whole > 1e-6 * process.main.typical[: len(names)], whole, process.main.typical[: len(names)])
     if process.is_endless:
-        return Spread(np.array([np.median(pooled, axis=1)] * 2), np.array([whole] * 2))
-    return Spread(paths.mean(axis=2), np.maximum(paths.std(axis=2), 0.7 * whole))
+        paths = np.array([pooled] * 2)
+    centre, width = paths.mean(axis=2), np.maximum(paths.std(axis=2), 0.7 * whole)
+    return Spread(centre, width, np.maximum(2.5 * np.abs(paths - centre[..., None]).max(axis=2) / width, REACH))
 
 
-def graded(span: Span, centre: float, width: float, count: int) -> Axis:
+def graded(span: Span, centre: float, width: float, reach: float, count: int) -> Axis:
     """About so many parts, which grow with their distance from the centre."""
     if span.count <= count:
         values = (
@@ -74,10 +76,11 @@ def graded(span: Span, centre: float, width: float, count: int) -> Axis:
         )
         return Axis(values, values)
     centre = min(max(centre, span.low), span.high)
-    if span.high - span.low < REACH * width:  # the paths of one rule must not hide the rest of a short range
-        width = max(width, (span.high - span.low) / 6)
-    first, last = (np.arcsinh(np.clip((end - centre) / width, -REACH, REACH)) for end in (span.low, span.high))
-    edges = centre + width * np.sinh(np.linspace(first, last, count + 1))
+    if span.high - span.low < 6 * REACH * width:  # the paths of one rule must not hide the rest of a short range
+        width = max(width, (span.high - span.low) / REACH)
+    first, last = (np.arcsinh(np.clip((end - centre) / width, -reach, reach)) for end in (span.low, span.high))
+    inner = np.sinh(np.linspace(first, last, count + 1))
+    edges = centre + width * np.concatenate([-reach * BEYOND[::-1], inner, reach * BEYOND])
     room = 1e-9 * width
     before, after = (
         np.unique(one) for one in span.around(edges[(edges > span.low + room) & (edges < span.high - room)])
@@ -88,8 +91,8 @@ def graded(span: Span, centre: float, width: float, count: int) -> Axis:
 def axes_of(now: Round, spread: Spread, is_cut: Sequence[bool], count: int) -> list[Axis]:
     if now.step == 0:
         return [Axis(one, one) for one in now.process.start]
-    places = zip(now.problem.states, spread.centre[now.step], spread.width[now.step], is_cut, strict=True)
-    return [graded(now.span(one), centre, width, count if flag else 10**9) for one, centre, width, flag in places]
+    places = zip(now.problem.states, is_cut, *(one[now.step] for one in spread), strict=True)
+    return [graded(now.span(one), centre, width, reach, count if flag else 10**9) for one, flag, centre, width, reach in places]
 
 
 def corners_of(axes: Sequence[Axis]) -> tuple[Floats, Floats]:

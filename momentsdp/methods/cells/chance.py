@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from momentsdp.arithmetic.intervals import INTERVALS
+from momentsdp.arithmetic.program import program_of
 from momentsdp.arrays import Floats
 from momentsdp.engine.greedy import sorted_controls, usual_size
 from momentsdp.engine.method import Declined, Slices, Work
@@ -81,13 +83,13 @@ class _Stage:
         self.expectation = Expectation(now, known, [one.name for one in self.spans], unseen, clock)
         self.radii, self.outcomes = radius_of(self.low, self.high)[self.cut], len(unseen)
         is_alone = self.low.shape[1] * len(self.seen) <= 8
-        self.splits = len(self.spans) * (24 if is_alone else max(int(math.log2(parts)), 3))
+        self.splits = len(self.spans) * (24 if is_alone else int(math.log2(parts)) + 5)
 
     def first_moves(self) -> Iterator[_Moves]:
         size = usual_size(self.now.process) if any(math.isinf(one.high - one.low) for one in self.spans) else 0.0
         widths = [size / 2 if math.isinf(one.high - one.low) else one.high - one.low for one in self.spans]
         axes = [
-            graded(one, 0.0, width, 8 if math.isinf(one.high - one.low) else 3)
+            graded(one, 0.0, width, 8.0, 8 if math.isinf(one.high - one.low) else 3)
             for one, width in zip(self.spans, widths, strict=True)
         ]
         listed, boxes = np.array([*self.listed.values()]), corners_of(axes)
@@ -129,7 +131,7 @@ class _Stage:
         for turn in range(self.splits):
             row, span = first + turn % len(self.spans), self.spans[turn % len(self.spans)]
             heights = planes[0] - np.abs(planes[1:] - lowest_plane(planes)[1:, :, None]).sum(axis=0)
-            places = np.argsort(np.where(low[row] < high[row], heights, np.inf), axis=1)[:, : 2 ** len(self.spans)]
+            places = np.argsort(np.where(low[row] < high[row], heights, np.inf), axis=1)[:, : 1 + 2 ** len(self.spans)]
             halved = _Moves(moves.cells, low, high).taken(places)
             left, right = halved.high.copy(), halved.low.copy()
             a, b = halved.low[row], halved.high[row]
@@ -164,11 +166,29 @@ class _Stage:
 
     def as_planes(self, found: Floats) -> Planes:
         slopes, is_flat = np.zeros(self.low.shape), ~np.isfinite(self.radii).all(axis=0) | ~np.isfinite(found[0])
+        for row, axis in zip(self.radii, (self.axes[at] for at in self.cut), strict=True):
+            is_flat |= self.now.later == self.now.step and row > _widest_graded(axis)
         slopes[self.cut] = np.where(is_flat | (self.radii == 0), 0.0, found[1:] / self.radii)
         return Planes(self.axes, found[0] - np.abs(found[1:]).sum(axis=0) * np.where(is_flat, 1.0, 1e-12), slopes.T)
 
     def step_back(self, later: Planes | None) -> Planes:
         return self.as_planes(np.hstack([self.by_cell(*self.branched(one, later)) for one in self.first_moves()]))
+
+    def with_floors(self, planes: Planes, later: float) -> float:
+        """On a wide cell a plane can sink stage by stage, and draw all others down. Returns the least that V is."""
+        now, formulas = self.now, self.now.dynamics.formulas(is_reduced=True)
+        ends = {name: (one.min(), one.max()) for name, one in self.listed.items()}
+        ends |= {one.name: (one.low, one.high) for one in self.spans}
+        for drawn in (self.seen, self.expectation.unseen):
+            ends |= {name: (one.min(), drawn.high[name].max()) for name, one in drawn.low.items()}
+        ends |= zip(now.dynamics.state_names, zip(self.low, self.high, strict=True), strict=True)
+        cost = program_of((formulas.cost,)).run(INTERVALS, self.expectation.ranges(ends))[0].low
+        floors = np.broadcast_to(np.fmax(lowered(cost) + now.discount * lowered(later), -np.inf), len(planes.constants))
+        dips = np.where(planes.slopes.T != 0, np.abs(planes.slopes.T) * radius_of(self.low, self.high), 0).sum(axis=0)
+        has_sunk = lowered(planes.constants - dips * (1 + 1e-9)) < floors
+        has_sunk &= (planes.constants - dips / 2 < floors) | (planes.constants - dips < lowered(later))
+        planes.constants[has_sunk], planes.slopes[has_sunk] = floors[has_sunk], 0.0
+        return float(np.maximum(lowered(planes.constants - dips * (1 + 1e-9)), floors).min())
 
     def guessed(self, estimate: StateFunction | None) -> Planes:
         middles, found = middle_of(self.low, self.high), np.zeros((1 + len(self.cut), self.low.shape[1]))
@@ -237,7 +257,13 @@ class _Stage:
         return lowered(whole[0] - np.abs(whole[1:] - kept).sum(axis=0) * (1 + 1e-9)) - planes.constants
 
 
-def _one_pass(ledger: PolicyLedger, axes: list[list[Axis]], parts: int) -> None:
+def _widest_graded(axis: Axis) -> float:
+    """Past a sudden growth in the parts' radii, planes would sink without end, and constants do not."""
+    radii = np.sort(radius_of(axis.low, axis.high))
+    return float(radii[:-1][(radii[1:] > 1.6 * radii[:-1]) & (radii[:-1] >= np.nanmedian(radii)) & (radii[:-1] > 0)].min(initial=np.inf))
+
+
+def _one_pass(ledger: PolicyLedger, axes: list[list[Axis]], parts: int) -> float:
     process, found, least = ledger.process, dict[int | None, Planes](), 0.0
     for now in reversed(process.rounds):
         stage = _Stage(now, axes[now.step], parts, ledger.clock)
@@ -253,12 +279,14 @@ def _one_pass(ledger: PolicyLedger, axes: list[list[Axis]], parts: int) -> None:
             )
         else:
             found[now.step] = stage.step_back(found.get(now.later))
+            least = least if process.is_endless else stage.with_floors(found[now.step], least)
     bound = float(found[0].constants[0])
     bound = least if process.is_average and bound < np.inf else bound
     if bound == np.inf and ledger.doom is None:
         ledger.doom = lambda now, states: (found[now.step].at(states) == np.inf) * 1.0
     if bound > ledger.bound:
         ledger.prove(bound, "cells", lambda now, states: found[now.step].at(states))
+    return bound
 
 
 def work(ledger: PolicyLedger) -> Slices:
@@ -268,11 +296,11 @@ def work(ledger: PolicyLedger) -> Slices:
     # Boxes of controls grow only as a logarithm, and bins as the parts do.
     stage = process.rounds[1].dynamics
     power = max(sum(is_cut) + any(not one.variable.finite for one in stage.seen + stage.unseen), 1) * 1.1
-    parts, seconds, fruitless = float(FIRST_PARTS[sum(is_cut)]), 0.0, 0
+    parts, seconds, fruitless, bound = float(FIRST_PARTS[sum(is_cut)]), 0.0, 0, -math.inf
     while fruitless < 3 and parts < 1e6:
         if (share := min(0.85 * clock.work_in(clock.seconds_left) / (seconds or 1e-9), 1)) < LEAST_SHARE:
             return
-        parts, began, before = parts * share ** (1 / power), clock.work, ledger.bound
+        parts, began, before = parts * share ** (1 / power), clock.work, bound
         with clock.phase("search"):
             spread = spread_of(ledger.best.rule if ledger.best else QuadraticRule(process), clock)
             spent, axes = clock.work - began, [axes_of(now, spread, is_cut, int(parts)) for now in process.rounds]
@@ -281,9 +309,9 @@ def work(ledger: PolicyLedger) -> Slices:
             ):
                 return
             try:
-                _one_pass(ledger, axes, int(parts))
+                bound = _one_pass(ledger, axes, int(parts))
             except MemoryError:
                 return
-        fruitless = 0 if ledger.bound > before + 1e-7 * abs(ledger.bound) else fruitless + 1
+        fruitless = 0 if abs(bound - before) > 1e-7 * abs(bound) else fruitless + 1
         parts, seconds = parts * GROWTH ** (1 / power), GROWTH * (clock.work - began - spent) + spent
         yield Work(min(seconds, 0.85 * clock.work_in(clock.seconds_left)))

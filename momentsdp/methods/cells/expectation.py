@@ -18,7 +18,7 @@ from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arithmetic.nodes import ZERO, Node, variable
 from momentsdp.arithmetic.program import program_of
 from momentsdp.arithmetic.rounding import last_place
-from momentsdp.arrays import Floats, starts_of
+from momentsdp.arrays import Flags, Floats, starts_of
 from momentsdp.engine.method import Declined
 from momentsdp.engine.partition import Axis
 from momentsdp.methods.cells.lookup import planes_under
@@ -67,7 +67,7 @@ class Planes:
             self.slopes,
             middles,
             found,
-            np.zeros((3, len(low)), np.int64),
+            np.zeros((5, len(low)), np.int64),
         )
         return found
 
@@ -84,9 +84,10 @@ def lowered(values: Floats) -> Floats:
 
 
 def lowest_plane(planes: Floats, slopes: Floats | None = None) -> Floats:
-    """One under all (1 + dimensions, ..., planes), with given slopes or those of the lowest."""
+    """One under all (1 + dimensions, ..., planes), with given slopes or else the chords of their envelope."""
     if slopes is None:
-        slopes = np.take_along_axis(planes[1:], planes[:1].argmin(axis=-1)[..., None], axis=-1)[..., 0]
+        up, down = ((planes[0] + side * planes[1:]).min(axis=-1) for side in (1, -1))
+        slopes = np.nan_to_num((up - down) / 2, posinf=0, neginf=0)
     heights = planes[0] - np.abs(planes[1:] - slopes[..., None]).sum(axis=0) * (1 + SLACK)
     return np.concatenate([heights.min(axis=-1)[None], slopes])
 
@@ -190,12 +191,12 @@ class Expectation:
         for at, name in enumerate(self.binned, 1 + self.steered):
             planes[0] += planes[at] * offsets_of(self.unseen, name)[:, None] - SLACK * np.abs(planes[at])
         planes = planes[: 1 + self.steered]
-        if (is_poor := is_poor | ~(planes[0] > -np.inf)).any():
-            heights = self._by_intervals(self._ranges(ends, is_poor), int(is_poor.sum()), later)
-            is_better = is_poor.copy()
-            is_better[is_poor] = better = ~(planes[0, is_poor] >= heights)
+        is_poor |= ~(planes[0] > -np.inf)
+        if (is_better := is_poor.copy()).any():
+            heights = self._by_intervals(self.ranges(ends, is_poor), int(is_poor.sum()), later)
+            is_better[is_poor] = better = ~(planes[0, is_poor] - np.abs(planes[1:, is_poor]).sum(axis=0) / 2 >= heights)
             planes[:, is_better], planes[0, is_better] = 0.0, heights[better]
-        ranges = self._ranges(ends) if self.unseen.varying else {}
+        ranges = self.ranges(ends) if self.unseen.varying else {}
         ranges |= {
             name: program_of((one,)).run(INTERVALS, ranges)[0]
             for name, one in self.now.dynamics.solved.items()
@@ -203,14 +204,14 @@ class Expectation:
         }
         mean = mean_plane(planes, self.unseen, ranges)
         if self.steered > self.kept and not self.unseen.varying:
-            self._along_limits(mean, forms, shape)
+            self._along_limits(mean, forms, shape, ~is_better.any(axis=0))
         mean[0] -= np.abs(mean[1 + self.kept :]).sum(axis=0) * (1 + SLACK)
         self.clock.count(
-            local_steps=3, cell_boxes=is_poor.size * len(sides) * (1 + len(self.boxed)) / 4 + 2 * is_poor.sum()
+            local_steps=3, cell_boxes=is_poor.size * len(sides) * (1 + len(self.boxed)) / 2.5 + 2 * is_poor.sum()
         )
         return mean[: 1 + self.kept]
 
-    def _ranges(self, ends: Ends, chosen: Any = None) -> dict[str, Range]:
+    def ranges(self, ends: Ends, chosen: Any = None) -> dict[str, Range]:
         found = {name: self.now.problem.outer(name, one, one) for name, one in self.now.data.items()}
         for name, pair in ends.items():
             low, high = pair if chosen is None else (np.broadcast_to(one, chosen.shape)[chosen] for one in pair)
@@ -268,7 +269,7 @@ class Expectation:
         heights = lowered(cost.low) + self.now.discount * (lowered(found[0]) - (1 + SLACK) * sum(tilts))
         return np.where(is_dead | (found[0] == np.inf), np.inf, np.fmax(heights, -np.inf))
 
-    def _along_limits(self, mean: Floats, forms: list[Any], shape: tuple[int, int]) -> None:
+    def _along_limits(self, mean: Floats, forms: list[Any], shape: tuple[int, int], is_smooth: Flags) -> None:
         """Take off a multiple of each margin that may bind, so that no control gains by crossing it."""
         chosen, moves = slice(1 + self.kept, None), np.arange(shape[1])
         limits = zip(forms[1:], self.forms.is_steady[1:], self.now.walls.T, strict=False)
@@ -291,6 +292,6 @@ class Expectation:
                     & np.isfinite(price * (reach + margin[0]))
                     & (margin[0] - heights.min(axis=0) == 0)
                 )
-                binds &= np.broadcast_to(room, shape)[worst, moves] < 0.5 * reach
+                binds &= is_smooth & (np.broadcast_to(room, shape)[worst, moves] < 0.5 * reach)
                 mean[:, binds] -= price[binds] * margin[:, binds]
                 mean[0, binds] -= SLACK * (price * reach)[binds]

@@ -19,7 +19,7 @@ from momentsdp.problem.value_bounds import ValueBound
 from momentsdp.problem.variable_bounds import reach_of
 from momentsdp.proof.policy_ledger import PolicyLedger
 
-RUNS, STAGES_WITHOUT_END = 500, 20
+RUNS, STAGES_WITHOUT_END, QUICK_SECONDS = 500, 20, 0.5
 
 
 def _cost_to_go(value_bound: ValueBound, process: Process, now: Round, states: Floats) -> Floats:
@@ -62,18 +62,22 @@ def work(ledger: PolicyLedger) -> Slices:
     problem, options, clock = ledger.problem, ledger.options, ledger.clock
     is_asked = options.names_a_relaxation and not ledger.given
     yield Work(is_owed=is_asked)
+    if not is_asked and ledger.proof in ("cells", "cuts") and ledger.gap is not None and ledger.gap < 0.05:
+        return
     with clock.phase("compile"):
         split = Split(problem, reach_of(problem, clock).box, clock)
 
     def of_order(order: int) -> list[JointRelaxation]:
         with clock.phase("compile"), suppress(TooLargeError):
-            return [split.relaxation(order)] if is_asked else split.alternatives(order, clock.seconds_left / 2)[:1]
+            return [split.relaxation(order)] if is_asked else split.alternatives(order, QUICK_SECONDS)
         raise TopReached
 
     for relaxation in hierarchy(lowest_order(problem), options.order, of_order):
         if not is_asked and relaxation.size.seconds > clock.seconds_left / 2:
             return
         yield Work(relaxation.size.seconds, is_owed=is_asked)
+        if not is_asked and ledger.proof in ("cells", "cuts") and ledger.strongest:
+            return
         before, outcome = ledger.bound, solve_and_post(ledger, relaxation)
         if outcome.value_bound and outcome.certified is not None and not ledger.process.is_endless:
             ledger.floors["moments"] = partial(_cost_to_go, outcome.value_bound, ledger.process)

@@ -49,13 +49,18 @@ def _rows(arrays: Any, count: int) -> Floats:
     return np.array([np.broadcast_to(one, count) for one in arrays]).reshape(-1, count)
 
 
-def visits(rule: Rule, runs: int, rounds: int, random: np.random.Generator, clock: Clock) -> Iterator[Visit]:
+def visits(
+    rule: Rule, runs: int, rounds: int, random: np.random.Generator, clock: Clock, is_stratified: bool = False
+) -> Iterator[Visit]:
+    """Stratified runs have a mean that is nearer to the truth, but are not independent."""
     process = rule.process
     now, states, is_broken = process.rounds[0], np.repeat(process.start, runs, axis=1), np.zeros(runs, bool)
     for _ in range(rounds):
         clock.check()
         dynamics, values = now.dynamics, by_name(now, states)
         luck = np.maximum(random.random((len(dynamics.seen) + len(dynamics.unseen), runs)), 1e-300)
+        if is_stratified:
+            luck = (random.permuted(np.broadcast_to(np.arange(runs), luck.shape), axis=1) + luck * (1 - 1e-9)) / runs
         values |= drawn(dynamics.seen, now.stage, now.data | values, luck[: len(dynamics.seen)])
         if dynamics.controls:
             values |= zip(dynamics.control_names, rule.act(now, _rows(values.values(), runs)), strict=True)
@@ -75,7 +80,7 @@ def visits(rule: Rule, runs: int, rounds: int, random: np.random.Generator, cloc
 def path_costs(rule: Rule, runs: int, random: np.random.Generator, clock: Clock) -> Floats:
     """Infinite for a path that is broken."""
     weights, total = weights_of(rule.process), np.zeros(runs)
-    for weight, visit in zip(weights, visits(rule, runs, len(weights), random, clock), strict=True):
+    for weight, visit in zip(weights, visits(rule, runs, len(weights), random, clock, True), strict=True):
         total = np.where(visit.is_broken, np.inf, total + weight * visit.cost)
     return total
 

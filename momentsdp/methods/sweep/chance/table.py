@@ -91,7 +91,8 @@ def _to_the_end(
         graph = _graph(now, columns, count, lattices, clock)
         path.append((now, Table(states), graph))
         columns, count, edges = graph.arrivals, graph.count, edges + graph.edges
-        if edges + drifts * graph.edges * (len(process.rounds) - now.step - 2) > 2 * most_edges():
+        coming = graph.edges * max(count / max(states.shape[1], 1), 1) if drifts else 0
+        if edges + coming * (len(process.rounds) - now.step - 2) > 2 * most_edges():
             raise Declined("too many states can be reached")
     found, solved = Enclosure(*np.zeros((3, count))), {}
     for now, table, graph in reversed(path):
