@@ -9,6 +9,7 @@ from benchmarks import (
     ablation,
     baseline,
     certificates,
+    chance,
     exports,
     kinds,
     search_speed,
@@ -40,6 +41,7 @@ SUITES = (
     "relaxations",
     "solvers",
     "certificates",
+    "chance",
     "hard-plans",
     "hard-proofs",
     "open",
@@ -121,7 +123,13 @@ def main(
     The exit status is 1 if any answer in the report is wrong. A missed speed target is only reported.
     """
     scope = suites.QUICK if quick else suites.Scope()
-    for name in set(only) - {*entries(*CONTROL, *SPARSE, *HARD), *suites.KNOWN, *ablation.FILES}:
+    for name in set(only) - {
+        *entries(*CONTROL, *SPARSE, *HARD),
+        *suites.KNOWN,
+        *ablation.FILES,
+        *chance.CASES,
+        *kinds.OPEN,
+    }:
         raise click.BadParameter(f"no suite has a model {name!r}", param_hint="--only")
     compared = [_with_whole_path(one.strip()) for one in (named or "").split(",") if one.strip()]
     for name in compared if "solvers" in chosen else ():
@@ -164,6 +172,7 @@ def main(
             "certificates": lambda: certificates.run(harness, Path(folder), time_limit, ["four-reservoirs"] * quick),
             "hard-plans": lambda: solving.run(harness, "hard-plans", seconds, ["tour-flags-20"] * quick),
             "hard-proofs": lambda: quick or solving.run(harness, "hard-proofs", seconds),
+            "chance": lambda: quick or chance.run(harness, Path(folder), time_limit),
             "open": lambda: quick or kinds.run_open(harness),
             "specialists": lambda: quick or kinds.run_specialists(harness),
             "start-up": lambda: suites.start_up(harness, scope),
@@ -181,6 +190,7 @@ def main(
                 baseline.targets(harness),
                 certificates.targets(harness),
                 kinds.targets(harness),
+                chance.targets(harness),
             )
         )
     )

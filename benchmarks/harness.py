@@ -20,6 +20,7 @@ KEPT_KEYS = (
     *("status", "objective", "bound", "gap", "proof", "seconds", "sizes", "largest_block", "entries", "bytes"),
     *("message", "history", "violations", "formulation", "moves", "cost", "used"),
     *("value", "certified", "dimacs", "iterations", "kind", "order", "tighten", "m", "ratio", "excess"),
+    "standard_error",
 )
 
 

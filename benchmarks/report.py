@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from benchmarks import ablation, certificates, exports, solvers
+from benchmarks import ablation, certificates, chance, exports, solvers
 from benchmarks.harness import Record, Target
 from benchmarks.race_report import compact_tables, draw_solved, table
 from benchmarks.solving import RACES, raced
@@ -72,6 +72,7 @@ def write_report(folder: Path, records: list[Record], targets: list[Target]) -> 
         *compact_tables(records),
         *ablation.tables(records),
         *certificates.tables(records),
+        *chance.tables(records),
         *exports.tables(records),
         *solvers.tables(records),
     ]

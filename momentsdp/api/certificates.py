@@ -12,6 +12,7 @@ from typing import Any
 from momentsdp import checker
 from momentsdp.api.naming import Plan, named_plan
 from momentsdp.checker.certificate import FORMAT, VERSION
+from momentsdp.checker.data import ADVICE
 from momentsdp.checker.verdict import objective_of, verdict_on
 from momentsdp.errors import FormatError, ModelError, OptionError, quote
 from momentsdp.frontend.loading import load
@@ -69,6 +70,7 @@ def save_certificate(
     seconds: float,
     progress: Listener | None,
 ) -> checker.Verdict:
+    from momentsdp.proving.policy import prove_policy
     from momentsdp.proving.search import prove
 
     require_number("gap", gap, 0, 1e300)
@@ -83,14 +85,22 @@ def save_certificate(
     content |= {"integrator": result.integrator} if means_the_equation(source) and result.integrator != "rk4" else {}
     plan = named_plan(result._problem, result._trajectory) if result.plan else {}
     try:
-        cost, notes = _add_plan(content, document, plan, result.objective)
-        claimed = (
-            math.inf if result.status == "infeasible" else -math.inf if result.bound is None else sign * result.bound
-        )
-        aims = math.inf if cost is None else float(cost), claimed, gap
-        bound, proof = prove(document, content, plan, *aims, clock, progress)
+        if source.needs_policy:
+            notes, (cost, bound, proof) = list[str](), prove_policy(document, content, clock, progress)
+        else:
+            cost, notes = _add_plan(content, document, plan, result.objective)
+            claimed = (
+                math.inf
+                if result.status == "infeasible"
+                else -math.inf
+                if result.bound is None
+                else sign * result.bound
+            )
+            aims = math.inf if cost is None else float(cost), claimed, gap
+            bound, proof = prove(document, content, plan, *aims, clock, progress)
     except checker.Unreadable as error:
-        raise ModelError(f"no certificate can be written: {error}") from None
+        finite = " Under chance, one needs finite states, controls and noises." * source.needs_policy
+        raise ModelError(f"no certificate can be written: {str(error).removesuffix(' ' + ADVICE)}{finite}") from None
     text = json.dumps(content | proof, separators=(",", ":"), allow_nan=False).encode() + b"\n"
     with replacing(path) as stream:
         stream.write(gzip.compress(text, 6, mtime=0) if str(path).lower().endswith(".gz") else text)

@@ -10,7 +10,7 @@ import numpy as np
 from momentsdp.api.integration import Integration
 from momentsdp.api.plans import plan_by_name
 from momentsdp.arrays import Floats
-from momentsdp.errors import ModelError, quote
+from momentsdp.errors import ModelError, OptionError, quote
 from momentsdp.frontend.language.printer import spoken_name
 from momentsdp.frontend.model.statement import FiniteSets, Formula, Interval, State, Variable, is_helper
 from momentsdp.frontend.model.summary import aligned_text
@@ -79,6 +79,8 @@ def check(model: Model, plan: Any, tolerance: float = 1e-6) -> CheckResult:
         [Violation(what='the domain of s', stage=2, amount=1.0)]
     """
     require_number("tolerance", tolerance, 0, math.inf)
+    if source_of(model).needs_policy:
+        raise OptionError("check: that is for plans, and this model needs a policy; `simulate` follows one")
     integration = Integration(source_of(model))
     problem = Problem(integration.statement)
     controls, states = read_decisions(problem, plan)

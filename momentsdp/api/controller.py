@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class Controller:
 
     After each step, `move` has the controls to apply. It takes it that they are, unless `applied` says otherwise, and
     carries `previous` values and dwell times on. `max_switches`, totals and peaks count anew in each horizon. Its value
-    bound takes up to ten seconds to make.
+    bound takes up to ten seconds to make. With noises, `step` also takes the `seen` ones.
 
     Args:
         model: The model of one horizon.
@@ -70,6 +71,11 @@ class Controller:
         >>> [controller.step({"s": stock}).plan["p"][0] for stock in (0, 9)]
         [1, 0]
     """
+
+    def __new__(cls, model: Model | None = None, **_: Any) -> "Controller":
+        if cls is Controller and model is not None and source_of(model).needs_policy:
+            cls = import_module("momentsdp.api.policy_controller").PolicyController
+        return super().__new__(cls)
 
     def __init__(
         self, model: Model, *, time_limit: float | None = None, gap: float = 1e-6, threads: int | None = None
@@ -203,27 +209,13 @@ class Controller:
         )
 
     def _update(self, parameters: Mapping[str, Any]) -> None:
-        source = source_of(self._whole)
-        for name in parameters.keys() - source.parameters.keys() - source.tables.keys():
-            self._model.with_values({name: parameters[name]})  # raises, with a suggestion, unless it is a state
-            raise OptionError(f"{quote(name)} is a state; give it in the first argument")
         changed = {
-            name: value
-            for name, value in parameters.items()
-            if not np.array_equal(value, self._values.get(name, np.nan))
+            name: one for name, one in parameters.items() if not np.array_equal(one, self._values.get(name, np.nan))
         }
         self._steady += 1
         if changed:
-            whole = self._whole.with_values(changed)
-            new, at_the_end = source_of(whole), read_at_the_end(source)
-            forecasts = {name: one.shape[0] for name, one in new.parameters.items() if isinstance(one, Data)}
-            if changed.keys() & forecasts.keys():  # the old dates are past
-                dated = (
-                    adopted_index(one, len(one)) for name, one in changed.items() if name in forecasts and is_list(one)
-                )
-                new.index = next(filter(None, dated), None)
-            horizon = min([new.horizon, *(count - (name in at_the_end) for name, count in forecasts.items())])
-            self._compile(whole if horizon == new.horizon or horizon < 1 else whole.with_horizon(horizon))
+            whole, shortened = with_forecasts(self._whole, changed)
+            self._compile(shortened)
             self._whole = whole
             self._values |= {name: np.array(value) for name, value in changed.items()}
 
@@ -261,6 +253,20 @@ class Controller:
             self._has_begun, value_bound = True, self._value_bound  # a stricter first stage leaves the value bound true
             self._compile(self._model, self._integration)
             self._value_bound = value_bound
+
+
+def with_forecasts(model: Model, changed: Mapping[str, Any]) -> tuple[Model, Model]:
+    """The model with these values; and the same, ending with its shortest forecast."""
+    source, whole = source_of(model), model.with_values(changed)
+    for name in changed.keys() - source.parameters.keys() - source.tables.keys():
+        raise OptionError(f"{quote(name)} is a state; give it in the first argument")
+    new, at_the_end = source_of(whole), read_at_the_end(source)
+    forecasts = {name: one.shape[0] for name, one in new.parameters.items() if isinstance(one, Data)}
+    if changed.keys() & forecasts.keys():  # the old dates are past
+        dated = (adopted_index(one, len(one)) for name, one in changed.items() if name in forecasts and is_list(one))
+        new.index = next(filter(None, dated), None)
+    horizon = min([new.horizon, *(count - (name in at_the_end) for name, count in forecasts.items())])
+    return whole, whole if horizon == new.horizon or horizon < 1 else whole.with_horizon(horizon)
 
 
 def _midway(statement: Statement, has_begun: bool) -> Statement:

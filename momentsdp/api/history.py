@@ -9,7 +9,7 @@ from momentsdp.api.naming import named_values
 from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Floats
 from momentsdp.errors import OptionError
-from momentsdp.frontend.model.statement import FiniteSets, is_helper
+from momentsdp.frontend.model.statement import BEGUN, FiniteSets, is_helper
 from momentsdp.problem.members import MEMBER_TOLERANCE, nearest_members
 from momentsdp.problem.problem import Problem, members_of
 from momentsdp.problem.replay import Trajectory
@@ -53,6 +53,7 @@ def with_history(
         count, int(np.prod(whole))
     )
     lasting = {*stated.memory.values(), *(one for dwell in stated.dwells for one in dwell.states if one[:5] == "wait(")}
+    lasting.add(BEGUN)
     helpers = [one.name for one in problem.states if is_helper(one.name)]
     length = max((rows.shape[-1] for rows in given.values()), default=0)
     if lasting.issuperset(helpers):

@@ -12,7 +12,7 @@ import numpy as np
 
 from momentsdp.api.history import with_history
 from momentsdp.api.integration import Integration
-from momentsdp.api.naming import named_controls, named_values, state_columns, with_labels
+from momentsdp.api.naming import by_element, named_controls, named_values, state_columns, with_labels
 from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Floats
 from momentsdp.errors import FormatError, MomentSDPError, OptionError, quote
@@ -68,7 +68,7 @@ class Simulation:
         padded = {
             name: np.hstack([one, np.full((runs, stages - one.shape[1]), np.nan)]) for name, one in self.paths.items()
         }
-        frame = frame_of({name: one.ravel() for name, one in padded.items()})
+        frame = frame_of({name: one.ravel().tolist() for name, one in padded.items()})
         return frame.set_index([np.repeat(np.arange(runs), stages), np.tile(np.arange(stages), runs)]).rename_axis(
             ["run", "t"]
         )
@@ -77,12 +77,30 @@ class Simulation:
         return f"<Simulation of {len(self.costs)} runs: mean {self.mean:.6g}, standard error {self.standard_error:.2g}>"
 
 
-def usual_state(process: Process, rule: Rule | None) -> Floats:
-    """At t = 0, with the [variables] as the rule chooses them. A random start has one of its draws."""
-    if rule is None:
-        return process.main.initial
+def usual_state(rule: Rule) -> Floats:
+    """At t = 0, with the [variables] as the rule chooses them."""
+    if not rule.process.stated.designs:
+        return rule.process.main.initial
     *_, visit = visits(rule, 1, 2, np.random.default_rng(0), Clock())
-    return np.array([visit.values[name][0] for name in process.state_names])
+    return np.array([visit.values[name][0] for name in rule.process.state_names])
+
+
+def _require_history(main: Problem, stage: int, history: Any) -> None:
+    """No plan can stand in for what has happened."""
+    stated, needed = main.stated, dict[str, int]()
+    lags = {helper: (name, lag) for (name, lag), helper in stated.memory.items()}
+    for state in (one for one in main.states if is_helper(one.name)):
+        if state.name in lags:
+            wanted = dict([lags[state.name]])
+        else:
+            wanted = dict.fromkeys(
+                state.next.expr.names.intersection(stated.shown), 1 if state.name.startswith("wait(") else stage
+            )
+        needed |= {name: max(needed.get(name, 0), min(length, stage)) for name, length in wanted.items()}
+    given = by_element(history, stated.shown) if hasattr(history, "keys") and stage else {}
+    for name, length in needed.items():
+        if len(np.atleast_1d(given.get(name, ()))) < length and name not in stated.designs:
+            raise OptionError(f"history: the policy needs the last {length} of {quote(name)}, oldest first")
 
 
 class Policy:
@@ -91,7 +109,7 @@ class Policy:
     def __init__(self, rule: Rule, source: Source) -> None:
         self.rule, self._source, self._process = rule, source, rule.process
         with np.errstate(all="ignore"):
-            self._usual = usual_state(rule.process, rule)
+            self._usual = usual_state(rule)
         designs = {
             name: float(self._usual[self._process.state_names.index(name)]) for name in self._process.stated.designs
         }
@@ -131,11 +149,7 @@ class Policy:
             require_number("t", t, 0, main.horizon - (not has_end), whole=True)
         now = process.at(t)
         states, shape = state_columns(main, now.stage, state, self._usual)
-        recalled = [name for name, _ in main.stated.memory]
-        if history is None and recalled and not process.is_endless and t > 0:
-            raise OptionError(
-                f"history: the policy depends on earlier values of {quote(recalled[0])}; give them, oldest first"
-            )
+        _require_history(main, now.stage, history)
         if history is not None:
             states, shape = with_history(main, now.stage, states, shape, history, None)
         return now, states, shape
@@ -214,7 +228,8 @@ def known_at(now: Round, states: Floats, shape: tuple[int, ...], seen: Any) -> t
     except ValueError:
         raise OptionError("seen: each value must have the shape of the states, or be one value") from None
     rows = [
-        np.broadcast_to(one, whole).ravel() for one in (*states.reshape(len(states), *shape), *map(given.get, names))
+        np.broadcast_to(one, whole).ravel()
+        for one in (*states.reshape(len(states), *shape), *(given[name] for name in names))
     ]  # type: ignore[arg-type]
     known = np.array(rows, float).reshape(len(rows), int(np.prod(whole)))
     for row, name in zip(known[len(states) :], now.dynamics.seen_names, strict=True):

@@ -23,6 +23,8 @@ from momentsdp.portfolio.driver import INTERRUPTED
 from momentsdp.portfolio.failure import Failure, failure_of
 from momentsdp.problem.chance.process import Process
 from momentsdp.problem.chance.rule import by_name
+from momentsdp.problem.variable_bounds import NoPlan, rough_reach_of
+from momentsdp.proof.ledger import INTERVALS, Refuted
 from momentsdp.proof.policy_ledger import PolicyLedger, StateFunction
 from momentsdp.resources import Clock, TimeUp
 from momentsdp.status import Status
@@ -139,7 +141,7 @@ class PolicyResult(Result):
 
         require_apart([path], self._inputs)
         with np.errstate(all="ignore"):
-            return plot_policy(self._process, self.to_dict(), self._policy and self._policy.rule, path)
+            return plot_policy(self._process, self.to_dict(), self._policy.rule if self._policy else None, path)
 
 
 @np.errstate(all="ignore")
@@ -149,7 +151,11 @@ def concluded(ledger: PolicyLedger, integration: Integration) -> PolicyResult:
     began = clock.elapsed
     if ledger.best is None and ledger.bound < math.inf and seconds:
         ledger.author = "last resort"
-        with suppress(TimeUp):
+        with suppress(TimeUp, Refuted):
+            try:
+                rough_reach_of(ledger.problem, Clock(seconds))
+            except NoPlan:
+                ledger.prove(math.inf, INTERVALS)
             ledger.offer(QuadraticRule(ledger.process), clock=Clock(max(clock.seconds_left, 0) + seconds))
     with clock.phase("simulate"):
         ledger.simulate_afresh(0.7 * seconds - (clock.elapsed - began))
@@ -164,7 +170,7 @@ def policy_result_of(ledger: PolicyLedger, integration: Integration, failure: Fa
         used = RelaxationUsed(relaxation.kind, relaxation.order, outcome.solver, problem.in_model_sense(outcome.value))
     notes = [*ledger.notes, integration.complaint(), _in_words(ledger.process, failure) if failure else ""]
     notes += [UNPROVED] * bool(best and best.standard_error is not None and not best.rule.is_safe)
-    policy = best and Policy(best.rule, source)
+    policy = Policy(best.rule, source) if best else None
     return PolicyResult(
         status=ledger.status,
         objective=problem.in_model_sense(ledger.cost),
@@ -182,9 +188,9 @@ def policy_result_of(ledger: PolicyLedger, integration: Integration, failure: Fa
             if one.seconds
         ],
         conflict=[Member(failure.limit, len(failure.luck) - 2 + (failure.now.step == 0))] if failure else None,
-        evaluation=best and best.evaluation,
-        standard_error=best and best.standard_error,
-        variables=policy and policy.variables,
+        evaluation=best.evaluation if best else None,
+        standard_error=best.standard_error if best else None,
+        variables=policy.variables if policy else None,
         _policy=policy,
         _process=ledger.process,
         _floors=[*ledger.floors.values()],
@@ -210,4 +216,5 @@ def _in_words(process: Process, failure: Failure) -> str:
         spoken({name: one for name, one in failure.states.items() if not is_helper(name)}) if failure.now.step else ""
     )
     luck = f" It fails with {'; '.join(draws)}" if draws else " It fails"
-    return f"No policy keeps {failure.limit} under every outcome.{luck}, whatever is chosen at {when(stage)}{' from ' * bool(states)}{states}."
+    place = when(stage) + f" from {states}" * bool(states)
+    return f"No policy keeps {failure.limit} under every outcome.{luck}, whatever is chosen at {place}."

@@ -27,6 +27,8 @@ SHAPE = {
     "integrator": str,
     "plan": {str: NUMBERS},
     "states": {str: NUMBERS},
+    "policy": {str: NUMBERS},
+    "values": {str: float},
     "cutoff": float,
     "degree": int,
     "splits": [SPLIT],

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from flint import arb
 
+from . import laws
 from .data import reading, require_keys
 from .formulas import Scope, Value, depth, each, flat, total, whole
 from .integrators import step
@@ -18,12 +19,13 @@ from .nodes import ONE, ZERO, Node, at_least, const, equal, has_value, larger, m
 from .syntax import Tree, canonical, parse, rational
 
 TOP_KEYS = """version name horizon sense stage_cost terminal_cost running_cost constraints terminal_constraints step
-    integrator substeps parameters tables definitions states controls variables index"""
+    integrator substeps parameters tables definitions states controls variables index noises discount average"""
 DOMAIN_KEYS = "values values_by_stage integer min max angle size names labels "
 KEYS = {
     "states": DOMAIN_KEYS + "initial next rate before free_start periodic penalty",
     "controls": DOMAIN_KEYS + "components before min_up min_down min_dwell max_switches all_different",
     "variables": DOMAIN_KEYS,
+    "noises": laws.KEYS + " before",
 }
 MOST_SUBSTEPS, MOST_ELEMENTS, LONGEST_HORIZON = 1000, 100_000, 5_000_000
 
@@ -95,9 +97,15 @@ class Model(Scope):
         self._lists: dict[str, list[list[str]]] = {}
         self._penalties: dict[bool, list[Node]] = {False: [], True: []}
         self._rates: dict[Variable, Node] = {}
+        self.laws: list[laws.Law] = []
+        self.starts: list[laws.Law] = []
         with reading("the model"):
             require_keys(document, TOP_KEYS)
             self.horizon, self.sign = document["horizon"], {"min": 1, "max": -1}[document.get("sense", "min")]
+            self.is_endless = self.horizon == "infinite"
+            if self.is_endless:  # only its helpers tell the first stage from the later ones
+                self.horizon = 2
+                del self._names["t"]
             if document.get("version", 1) != 1 or self.horizon not in range(1, LONGEST_HORIZON + 1):
                 raise ValueError("its version or its horizon is out of range")
             self._read(document, chosen)
@@ -128,11 +136,22 @@ class Model(Scope):
             for at, item in enumerate(given if isinstance(given, list) else [given]):
                 with reading(f"{key}[{at}]"):
                     self._add_rule(f"{key}[{at}]", item if isinstance(item, dict) else {"holds": item}, is_end)
+        discount, self.needs_policy = (
+            self._scalar(document, "discount", 1),
+            bool(self.is_endless or self.laws or self.starts),
+        )
+        self.discount, is_average = discount.value, document.get("average") is True
+        if (
+            not 0 < self.discount <= 1
+            or is_average != (self.is_endless and self.discount == 1)
+            or (self.is_endless and self._series)
+        ):
+            raise ValueError("its discount, its average or its data by stage do not suit its horizon")
+        weight = ONE if self.needs_policy or self.discount == 1 else make("real_power", discount, self.t)
         self.stages = {}
         for is_end, following in ((False, [one.next for one in self.states]), (True, [])):
-            stage = Stage(
-                total([const(self.sign) * costs[is_end], *self._penalties[is_end]]), self._margins[is_end], following
-            )
+            cost = weight * total([const(self.sign) * costs[is_end], *self._penalties[is_end]])
+            stage = Stage(cost, self._margins[is_end], following)
             self.stages[is_end] = stage.of(merged(stage.roots))
 
     def _in_numbers(self, name: str, keys: dict[str, Any]) -> dict[str, Any]:
@@ -141,6 +160,8 @@ class Model(Scope):
         def plain(word: str, given: Any) -> Any:
             if isinstance(given, dict) and word == "min_dwell" and not given.keys() <= set(names):
                 return {labels.index(label): stay for label, stay in given.items()}
+            if isinstance(given, dict) and word == "initial" and not given.keys() <= set(names):
+                return given | ({"values": plain(word, given["values"])} if "values" in given else {})
             if isinstance(given, dict):
                 require_keys(given, names)
                 given = [given.get(one) for one in names]
@@ -222,7 +243,7 @@ class Model(Scope):
             nodes = [one.node for one in elements]
             self._names |= {symbols[0]: nodes} if size else dict(zip(symbols, nodes, strict=True))
             self._owners |= zip(nodes, elements, strict=True)
-            (self.controls if section == "controls" else self.states).extend(elements)
+            {"controls": self.controls, "noises": []}.get(section, self.states).extend(elements)
             self._designs.update(elements if section == "variables" else ())
             return elements
 
@@ -251,6 +272,10 @@ class Model(Scope):
             raise ValueError("a set is empty, or has more than constants")
         if "values_by_stage" in keys and len(sets) != self.horizon + key.startswith("states"):
             raise ValueError("values_by_stage needs one set for each stage")
+        if key.startswith("noises"):
+            own = {word: given for word, given in keys.items() if word != "before"}
+            self.laws += laws.laws_of([one.node for one in elements], own, self._given)
+            keys, sets = {}, []
         ends = zip(*(self._spread(keys, word, len(elements)) for word in ("min", "max", "penalty")), strict=True)
         for at, (one, (low, high, price)) in enumerate(zip(elements, ends, strict=True)):
             if price:
@@ -275,8 +300,10 @@ class Model(Scope):
         def spread(*words: str) -> Any:
             return zip(elements, *(self._spread(keys, word, len(elements)) for word in words), strict=True)
 
+        if is_drawn := isinstance(keys.get("initial"), dict):
+            self.starts += laws.laws_of([one.node for one in elements], keys.pop("initial"), self._given)
         for one, initial, following, rate in spread("initial", "next", "rate") if key.startswith("states") else ():
-            is_free = keys.get("free_start") or keys.get("periodic")
+            is_free = is_drawn or keys.get("free_start") or keys.get("periodic")
             if (following is None) == (rate is None) or not (has_value(initial) if initial else is_free):
                 raise ValueError("it needs a start, and either next or rate")
             one.initial, one.next = initial, following or one.node

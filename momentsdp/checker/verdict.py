@@ -9,6 +9,7 @@ from flint import arb, ctx, fmpq
 
 from .cells import Cells, Written
 from .certificate import Invalid, Meter, leaves, read_certificate, require
+from .chance import Graph, cost_and_bound
 from .data import read_document
 from .dual import Rows
 from .horizon import Horizon, Ranges
@@ -94,6 +95,9 @@ def _judged(document: dict[str, Any], certificate: dict[str, Any], gap: float, m
     require(0 < certificate.get("substeps", 1) <= MOST_SUBSTEPS, "reference", "substeps", "they are out of range")
     require(certificate.get("integrator", "rk4") in INTEGRATORS, "reference", "integrator", "it is unknown")
     model = Model(document, certificate)
+    if model.needs_policy:
+        cost, bound = cost_and_bound(Graph(model, meter), certificate) if "values" in certificate else (None, -INFINITY)
+        return verdict_on(cost, bound, model.sign, gap, model.substeps)
     cost = objective_of(document, certificate) if "plan" in certificate else None
     return verdict_on(cost, bound_of(model, certificate, meter), model.sign, gap, model.substeps)
 

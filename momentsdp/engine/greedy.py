@@ -11,6 +11,7 @@ import numpy as np
 from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Floats
 from momentsdp.engine.recursion import SUSPECT, UNSAFE
+from momentsdp.frontend.model.statement import Variable
 from momentsdp.problem.chance.outcomes import Outcomes, as_points, joint
 from momentsdp.problem.chance.process import Later, Process, Round, Span
 from momentsdp.problem.chance.rule import by_name
@@ -20,17 +21,24 @@ from momentsdp.resources import Clock
 MOST_LISTED, MOST_OUTCOMES, AT_ONCE = 256, 512, 1 << 17
 # By the number of ranges: the points first tried along each, and those of Gauss's rule along each noise.
 FIRST_POINTS, GAUSS_POINTS = (1, 33, 9, 5), (1, 21, 7, 4, 3)
-SCATTERED, FINEST, MOST_STEPS = 128, 2.0**-16, 48
+FINEST, MOST_STEPS = 2.0**-16, 48
+# With more ranges than that: the points first tried, the outcomes, and the steps.
+SCATTERED, FEW_OUTCOMES, FEW_STEPS = 32, 24, 16
 # Scores: of a move that may lead to an unsafe state, and of a unit of breach.
 RISKY, BREACH = 1e170, 1e200
 
 
 def sorted_controls(now: Round, most: int = MOST_LISTED) -> tuple[dict[str, Floats], list[Span]]:
-    """Every combination of the smaller finite controls, by name; and the ranges of the rest, but for the solved ones."""
-    dynamics, few = now.dynamics, []
-    for one in sorted(dynamics.controls, key=lambda one: (len(one.names) == 1, largest_set(one))):
-        if one.finite and (len(one.names) > 1 or math.prod(map(largest_set, [*few, one])) <= most):
+    """Every combination of the smaller finite controls, by name; and the ranges of the other unsolved ones."""
+    dynamics, few = now.dynamics, list[Variable]()
+    finite = sorted(
+        (one for one in dynamics.controls if one.finite), key=lambda one: (len(one.names) == 1, largest_set(one))
+    )
+    for one in finite:
+        if len(one.names) > 1 or math.prod(largest_set(each) for each in (*few, one)) <= most:
             few.append(one)
+    if len(finite) - len(few) > 2:  # to list a few of many would only multiply the work
+        few = [one for one in few if len(one.names) > 1]
     listed = dict(
         zip((name for one in few for name in one.names), now.problem.combinations(few, now.stage), strict=True)
     )
@@ -59,8 +67,12 @@ class Greedy:
 
     def __init__(self, now: Round, later: Later, clock: Clock | None = None, unseen: Outcomes | None = None) -> None:
         self.now, self.later, self.clock = now, later, clock or Clock()
-        self.unseen = sample_of(now, is_seen=False) if unseen is None else unseen
         self.listed, spans = sorted_controls(now)
+        self.is_wide = len(spans) >= len(FIRST_POINTS)
+        if unseen is None:
+            unseen = sample_of(now, is_seen=False)
+            unseen = unseen if unseen.is_whole or not self.is_wide else sample_of(now, False, FEW_OUTCOMES)
+        self.unseen = unseen
         declared = {one.name: now.span(one, is_declared=True) for one in now.dynamics.controls if not one.finite}
         self.spans = [declared.get(one.name, one) for one in spans]
         self.names = [*self.listed, *(one.name for one in spans)]
@@ -119,18 +131,29 @@ class Greedy:
         found, scores = self.best_of(known, self.first_options[:, None])
         count, first, random = len(self.spans), len(self.listed), np.random.default_rng(0)
         widths = np.array([one.high - one.low for one in self.usual])
-        points = FIRST_POINTS[count] if count < len(FIRST_POINTS) else 2
+        points = 5 if self.is_wide else FIRST_POINTS[count]
         steps = np.full(len(scores), 1 / max(points - 1, 1) / (2 if count == 1 else 1))
-        for _ in range(MOST_STEPS * (count > 0)):
+        for _ in range(FEW_STEPS if self.is_wide else MOST_STEPS * (count > 0)):
             if not len(live := np.flatnonzero(steps >= FINEST)):
                 break
             # Turned directions let it slide along a constraint.
-            ways = np.hstack([np.eye(count), np.linalg.qr(random.normal(size=(count, count)))[0]][: 1 + (count > 1)])
+            ways = np.hstack(
+                [np.eye(count), np.linalg.qr(random.normal(size=(count, count)))[0]][
+                    : 1 + (count > 1 and not self.is_wide)
+                ]
+            )
             options = np.repeat(found[:, live, None], 2 * ways.shape[1], axis=2)
             for row, span, width, way in zip(
                 options[first:], self.spans, widths, np.hstack([ways, -ways]), strict=True
             ):
                 row[:] = span.nearest(row + width * steps[live, None] * way)
+            if self.is_wide:  # each control moves at once, the way that it would gain alone
+                tried = self.scores(known[:, live], options)
+                gains = np.stack([np.broadcast_to(scores[live, None], (len(live), count)), *np.split(tried, 2, axis=1)])
+                together = found[:, live].copy()
+                for at, way in enumerate(gains.argmin(axis=0).T):
+                    together[first + at] = np.choose(way, [together[first + at], *options[first + at, :, at::count].T])
+                options = np.stack([options[:, np.arange(len(live)), tried.argmin(axis=1)], together], axis=-1)
             moved, new = self.best_of(known[:, live], options)
             is_better = new < scores[live]
             found[:, live[is_better]], scores[live[is_better]] = moved[:, is_better], new[is_better]

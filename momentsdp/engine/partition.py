@@ -71,10 +71,7 @@ def spread_of(rule: Rule, clock: Clock) -> Spread:
 def graded(span: Span, centre: float, width: float, reach: float, count: int) -> Axis:
     """About so many parts, which grow with their distance from the centre."""
     if span.count <= count:
-        values = (
-            span.nearest(np.linspace(span.low, span.high, int(span.count))) if span.members is None else span.members
-        )
-        return Axis(values, values)
+        return Axis(span.values, span.values)
     centre = min(max(centre, span.low), span.high)
     if span.high - span.low < 6 * REACH * width:  # the paths of one rule must not hide the rest of a short range
         width = max(width, (span.high - span.low) / REACH)
@@ -92,7 +89,10 @@ def axes_of(now: Round, spread: Spread, is_cut: Sequence[bool], count: int) -> l
     if now.step == 0:
         return [Axis(one, one) for one in now.process.start]
     places = zip(now.problem.states, is_cut, *(one[now.step] for one in spread), strict=True)
-    return [graded(now.span(one), centre, width, reach, count if flag else 10**9) for one, flag, centre, width, reach in places]
+    return [
+        graded(now.span(one), centre, width, reach, count if flag else 10**9)
+        for one, flag, centre, width, reach in places
+    ]
 
 
 def corners_of(axes: Sequence[Axis]) -> tuple[Floats, Floats]:

@@ -20,6 +20,7 @@ from momentsdp.lowering.scaling import is_well_bounded
 from momentsdp.methods.cells.enclosing import tube_box
 from momentsdp.options import Options
 from momentsdp.portfolio.open_ranges import closed_ranges
+from momentsdp.problem.chance.slacks import without_idle_slack
 from momentsdp.problem.problem import Box, Problem
 from momentsdp.problem.value_bounds import OnlyBound, StageValueBound
 from momentsdp.problem.variable_bounds import NoPlan, reach_of, tighten_bounds
@@ -53,7 +54,10 @@ def tightenings(statement: Statement, options: Options, clock: Clock, level: str
             raise OptionError(
                 "tighten: a cutoff says nothing of a policy, since one outcome may cost more than the mean"
             )
-        yield Tightened(closed_ranges(statement, clock, may_cut=False)[0])
+        problem, box = closed_ranges(statement, clock, may_cut=False)[0], None
+        with suppress(NoPlan), np.errstate(all="ignore"):
+            box = without_idle_slack(problem, reach_of(problem, clock).box) if level == "auto" else None
+        yield Tightened(problem, box)
         return
     problem, closing = closed_ranges(statement, clock, may_cut=level != "ranges")
     note, plan = "", None

@@ -133,7 +133,7 @@ FOR_A_POLICY = {
 def turn_of(name: str, ledger: Ledger, work: Work) -> Turn:
     if ledger.problem.stated.needs_policy:
         turn = FOR_A_POLICY.get(name, Turn())
-        return turn._replace(share=10 * turn.share) if work.standing == "leading" else turn
+        return turn._replace(share=turn.share * {"leading": 10, "usual": 1, "behind": 0.05}[work.standing])
     now = ledger.shared(Situation)
     now.work = work
     return next((turn for holds, turn in SHARES.get(name, ()) if holds(now)), Turn())

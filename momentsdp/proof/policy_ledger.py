@@ -21,11 +21,11 @@ from momentsdp.status import Status
 StateFunction = Callable[[Round, Floats], Floats]
 """Of (states, points) at the start of a round."""
 
-# Rules are compared on the same so many paths. Without a time limit, a run ends within so many errors of the bound.
-TRIAL_RUNS, CLOSE_ERRORS = 400, 0.5
+# Rules are compared on the same so many paths.
+TRIAL_RUNS = 400
 # A rule that keeps its limits only to the tolerance may undercut a bound by this share.
 TOLERANCE_WORTH = 1e-7
-MOST_RUNS, ENOUGH = 200_000, 2e-4
+MOST_RUNS, ENOUGH, FEW_RUNS, MANY_CONTROLS = 200_000, 2e-4, 64, 4
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,7 @@ class PolicyLedger(Ledger):
         if self.best is None or bound == -math.inf:
             return bound == math.inf
         if self.best.standard_error is not None:
-            is_patient = self.options.time_limit is not None and self.options.gap < 1e-4
-            room = 0 if is_patient else CLOSE_ERRORS * self.best.standard_error
-            return not is_patient and self.allows(self.cost - room, bound) and self.clock.work > 5
+            return self.allows(max(self.cost, bound) + 2 * self.best.standard_error, bound)
         return self.allows(self.cost, bound)
 
     @property
@@ -129,9 +127,15 @@ class PolicyLedger(Ledger):
             self._remember()
             self.announce(self._activity)
 
+    @property
+    def _trial_runs(self) -> int:
+        process = self.process
+        if len(process.rounds[1].dynamics.controls) > MANY_CONTROLS:
+            return FEW_RUNS
+        return TRIAL_RUNS // 2 if process.is_endless else TRIAL_RUNS * max(20 // len(process.rounds), 1)
+
     def _trial(self, rule: Rule, clock: Clock | None = None) -> Floats:
-        runs = TRIAL_RUNS * max(20 // len(self.process.rounds), 1) if not self.process.is_endless else TRIAL_RUNS // 2
-        return path_costs(rule, runs, np.random.default_rng(0), clock or self.clock)
+        return path_costs(rule, self._trial_runs, np.random.default_rng(0), clock or self.clock)
 
     def _is_better(self, found: Candidate) -> bool:
         """One that is known to be safe comes first. On drawn paths, a later rule wins unless it is clearly worse."""
@@ -172,8 +176,8 @@ class PolicyLedger(Ledger):
         """The paths that picked the best rule would flatter it."""
         if self.best is None or self.best.standard_error is None:
             return
-        clock, random, costs, runs = Clock(), np.random.default_rng(1), np.zeros(0), TRIAL_RUNS
-        while runs >= TRIAL_RUNS:
+        clock, random, costs, runs = Clock(), np.random.default_rng(1), np.zeros(0), min(self._trial_runs, TRIAL_RUNS)
+        while runs >= max(len(costs) // 4, 1):
             costs = np.append(costs, path_costs(self.best.rule, runs, random, clock))
             found = _simulated(self.best.rule, costs)
             if not (found.standard_error or 0) > ENOUGH * abs(found.cost):

@@ -35,7 +35,7 @@ def plot_policy(process: Process, record: Mapping[str, Any], rule: Rule | None, 
     names = [*states[: max(MOST_PANELS - len(controls), MOST_PANELS // 2)], *controls][:MOST_PANELS]
     mapped = controls[:MOST_MAPS] if dynamics.state_names or dynamics.seen else []
     figure = new_figure(process.stated.name, heading, 7 + 4.5 * bool(mapped), 1.2 + 1.7 * max(len(names), 2))
-    left, *right = np.atleast_1d(figure.subfigures(1, 1 + bool(mapped), width_ratios=[3, 2][: 1 + bool(mapped)]))
+    left, *right = figure.subfigures(1, 1 + bool(mapped), squeeze=False, width_ratios=[3, 2][: 1 + bool(mapped)])[0]
     panels = left.subplots(max(len(names), 1), 1, sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, names, strict=False):
         _spread(axes, np.array([one.values[name] for one in paths if name in one.values]), name in controls)

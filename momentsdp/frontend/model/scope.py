@@ -220,7 +220,7 @@ class Scope(Elaborator):
             self.owners |= {one.payload: declaration for one in self.workshop.array(inputs).flat}
             return self._standardised(declaration, inputs) if isinstance(given, tuple) else inputs
         if isinstance(data := self.source.parameters[name], Data):
-            size = data.shape[1] if len(data.shape) > 1 else None
+            size = data.shape[1] if len(data.shape) > 1 else 0
             limits.require_within(f"parameters.{name}", "the length of a row", size or 1, limits.VARIABLES)
             return self._inputs(name, size and range(size), "data")
         constant = self.formula(given, CONSTANT)

@@ -176,13 +176,12 @@ def require_odds(statement: Statement) -> None:
     """Test the probabilities that are formulas on the declared domains, where the constraints allow."""
     random, owners = np.random.default_rng(0), (*statement.states, *statement.controls)
     for noise in statement.noises:
+        domain: Any = noise.variable.domain
         for which, odds in enumerate(noise.odds):
             if not isinstance(odds, tuple):
                 continue
             read = reduce(frozenset.union, (one.names for one in odds))
-            stages = np.resize(
-                np.flatnonzero(noise.variable.domain.index == which), max(POINTS_TESTED, statement.horizon)
-            )  # type: ignore[union-attr]
+            stages = np.resize(np.flatnonzero(domain.index == which), max(POINTS_TESTED, statement.horizon))
             values = {"t": stages + 0.0, **{name: one.floats[stages] for name, one in statement.series.items()}}
             for owner in (one for one in owners if not read.isdisjoint(one.names)):
                 values |= dict(zip(owner.names, _some_values(owner, stages, random), strict=True))

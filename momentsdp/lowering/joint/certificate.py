@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from momentsdp.arithmetic.intervals import SMALLEST
+from momentsdp.arithmetic.nodes import ONE
 from momentsdp.arithmetic.roundoff import EPSILON
 from momentsdp.arrays import Floats, Ints
 from momentsdp.conic.accuracy import in_cone
@@ -73,6 +74,8 @@ def repair(layout: Layout, lowered: Lowered, dual: Floats, ray: bool) -> Floats:
     if not ray:
         slack = _rounded_down(slack, lowered.baseline[layout.subdomain_stages])
     values = np.where(lowered.link_rows >= 0, gram[lowered.link_rows], 0.0)
+    if layout.problem.stated.is_endless and layout.problem.stated.discount is ONE and not ray:
+        slack[layout.subdomain_stages == 0] = values[layout.graph.node_stages == 0] = 0  # no stage counts in an average
     values[:, 0] = _rounded_down(values[:, 0], _least_paths(layout, slack))
     return values
 

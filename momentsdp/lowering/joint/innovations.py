@@ -77,8 +77,14 @@ def _innovations(problem: Problem, noise: Noise, top: int) -> Iterator[tuple[Nod
         for member in members[1:]:
             mean = _mean(noise, [[ONE if hit else ZERO for hit in (one == member).all(axis=1)] for one in domain.sets])
             # Within half the way to the next value, since a rounded member would leave an equality in doubt.
-            gaps = (float(np.abs(column - value).min(where=column != value, initial=1.0)) for column, value in zip(members.T, member, strict=True))
-            tests = (compare(abs(part - value), "<", gap / 2) for part, value, gap in zip(parts, member.tolist(), gaps, strict=True))
+            gaps = (
+                float(np.abs(column - value).min(where=column != value, initial=1.0))
+                for column, value in zip(members.T, member, strict=True)
+            )
+            tests = (
+                compare(abs(part - value), "<", gap / 2)
+                for part, value, gap in zip(parts, member.tolist(), gaps, strict=True)
+            )
             found = degree_of(problem, mean)
             yield math.prod(tests, start=ONE) - mean, 2 if found is None else found
         return

@@ -7,6 +7,7 @@ one more step gives W <= TV, and with e = min(W - V) the bound V + e / (1 - d); 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -51,9 +52,8 @@ class _Moves:
     best: "_Moves | None" = None
 
     def taken(self, places: Floats) -> "_Moves":
-        return _Moves(
-            self.cells, *(np.take_along_axis(one, places[None], axis=2) for one in (self.low, self.high)), self.slopes
-        )
+        low, high = (np.take_along_axis(one, places[None], axis=2) for one in (self.low, self.high))
+        return _Moves(self.cells, low, high, self.slopes)
 
 
 class _Stage:
@@ -103,15 +103,14 @@ class _Stage:
         size = max(AT_ONCE // (len(self.seen) * self.outcomes * max(ends[0].shape[2], 4 * bool(axes))), 1)
         for first in range(0, self.low.shape[1], size):
             groups = len(self.seen) * min(size, self.low.shape[1] - first)
-            yield _Moves(
-                slice(first, first + size), *(np.broadcast_to(one, (len(one), groups, one.shape[2])) for one in ends)
-            )
+            low, high = (np.broadcast_to(one, (len(one), groups, one.shape[2])) for one in ends)
+            yield _Moves(slice(first, first + size), low, high)
 
     def planes(self, moves: _Moves, later: Planes | None) -> Floats:
         """As (1 + dimensions, groups, moves of a group)."""
         _, groups, each = moves.low.shape
         low, high = (np.repeat(one[:, moves.cells], len(self.seen) * each, axis=1) for one in (self.low, self.high))
-        ends = dict(zip(self.now.dynamics.state_names, zip(low, high, strict=True), strict=True))
+        ends: dict[str, Any] = dict(zip(self.now.dynamics.state_names, zip(low, high, strict=True), strict=True))
         for name in self.seen.low:
             ends[name] = tuple(
                 np.tile(np.repeat(one[name], each), groups // len(self.seen)) for one in (self.seen.low, self.seen.high)
@@ -260,7 +259,11 @@ class _Stage:
 def _widest_graded(axis: Axis) -> float:
     """Past a sudden growth in the parts' radii, planes would sink without end, and constants do not."""
     radii = np.sort(radius_of(axis.low, axis.high))
-    return float(radii[:-1][(radii[1:] > 1.6 * radii[:-1]) & (radii[:-1] >= np.nanmedian(radii)) & (radii[:-1] > 0)].min(initial=np.inf))
+    return float(
+        radii[:-1][(radii[1:] > 1.6 * radii[:-1]) & (radii[:-1] >= np.nanmedian(radii)) & (radii[:-1] > 0)].min(
+            initial=np.inf
+        )
+    )
 
 
 def _one_pass(ledger: PolicyLedger, axes: list[list[Axis]], parts: int) -> float:
@@ -297,7 +300,7 @@ def work(ledger: PolicyLedger) -> Slices:
     stage = process.rounds[1].dynamics
     power = max(sum(is_cut) + any(not one.variable.finite for one in stage.seen + stage.unseen), 1) * 1.1
     parts, seconds, fruitless, bound = float(FIRST_PARTS[sum(is_cut)]), 0.0, 0, -math.inf
-    while fruitless < 3 and parts < 1e6:
+    while fruitless < 2 and parts < 1e6:
         if (share := min(0.85 * clock.work_in(clock.seconds_left) / (seconds or 1e-9), 1)) < LEAST_SHARE:
             return
         parts, began, before = parts * share ** (1 / power), clock.work, bound
@@ -312,6 +315,7 @@ def work(ledger: PolicyLedger) -> Slices:
                 bound = _one_pass(ledger, axes, int(parts))
             except MemoryError:
                 return
-        fruitless = 0 if abs(bound - before) > 1e-7 * abs(bound) else fruitless + 1
+        is_simulated = ledger.best and ledger.best.standard_error is not None  # then no bound can close the gap
+        fruitless = 0 if abs(bound - before) > (3e-4 if is_simulated else 1e-7) * abs(bound) else fruitless + 1
         parts, seconds = parts * GROWTH ** (1 / power), GROWTH * (clock.work - began - spent) + spent
         yield Work(min(seconds, 0.85 * clock.work_in(clock.seconds_left)))

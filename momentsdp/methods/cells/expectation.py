@@ -18,7 +18,7 @@ from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arithmetic.nodes import ZERO, Node, variable
 from momentsdp.arithmetic.program import program_of
 from momentsdp.arithmetic.rounding import last_place
-from momentsdp.arrays import Flags, Floats, starts_of
+from momentsdp.arrays import Floats, starts_of
 from momentsdp.engine.method import Declined
 from momentsdp.engine.partition import Axis
 from momentsdp.methods.cells.lookup import planes_under
@@ -79,7 +79,7 @@ class Planes:
         return np.where(is_inside, lowered(self.under(points, points, points)[0]), -np.inf)
 
 
-def lowered(values: Floats) -> Floats:
+def lowered(values: Any) -> Any:
     return values * (1 - SLACK * np.sign(values))
 
 
@@ -155,7 +155,7 @@ _forms_of = lru_cache(maxsize=32)(_Forms)
 
 
 class Expectation:
-    """The `known` names are the dimensions of its planes. The `chosen` ones are boxes too, of which it takes the best."""
+    """The `known` names are the dimensions of its planes. Over the boxes of the `chosen` ones it takes the least."""
 
     def __init__(self, now: Round, known: Sequence[str], chosen: Sequence[str], unseen: Outcomes, clock: Clock) -> None:
         self.now, self.unseen, self.clock, self.kept = now, unseen, clock, len(known)
@@ -221,7 +221,7 @@ class Expectation:
     def _later(
         self, later: Planes | None, ends: list[tuple[Any, Any, Any]], shape: tuple[int, ...]
     ) -> tuple[Floats, Any]:
-        """For the ends and middle of each limited value: the plane under the later V, and whether a limit surely fails."""
+        """From each limited value's ends and middle: the plane under the later V, and whether a limit fails."""
         is_dead: Any = np.False_
         for (low, high, _), floor, ceiling in zip(ends, *self.now.walls, strict=True):
             is_dead = (
@@ -269,7 +269,7 @@ class Expectation:
         heights = lowered(cost.low) + self.now.discount * (lowered(found[0]) - (1 + SLACK) * sum(tilts))
         return np.where(is_dead | (found[0] == np.inf), np.inf, np.fmax(heights, -np.inf))
 
-    def _along_limits(self, mean: Floats, forms: list[Any], shape: tuple[int, int], is_smooth: Flags) -> None:
+    def _along_limits(self, mean: Floats, forms: list[Any], shape: tuple[int, int], is_smooth: Any) -> None:
         """Take off a multiple of each margin that may bind, so that no control gains by crossing it."""
         chosen, moves = slice(1 + self.kept, None), np.arange(shape[1])
         limits = zip(forms[1:], self.forms.is_steady[1:], self.now.walls.T, strict=False)

@@ -19,7 +19,7 @@ def _planes_under(
 ) -> None:
     """For boxes as (states, boxes). V is constant + slopes (x - middle) on each cell, whose axes lie in `ends`.
 
-    `found[0]` gets the plane's height at the box's `middles`, and the other rows its slopes: those of the middle's cell.
+    `found[0]` gets the plane's height at the box's `middles`, and the other rows its slopes, from the cell there.
     """
     count = low.shape[0]
     first, last, now, strides, active = work[0], work[1], work[2], work[3], work[4]

@@ -192,7 +192,7 @@ class _Trainer:
                     np.minimum([one.high for one in spans], reach),
                 )
                 for mode in self.modes(now):
-                    pool, tried = self.pools.pools[now.step, mode], set()
+                    pool, tried = self.pools.pools[now.step, mode], set[tuple[float, ...]]()
                     while (corners := _vertices(low, high, pool.fences)) is not None and (new := corners - tried):
                         tried |= new
                         if len(tried) > MOST_VERTICES:

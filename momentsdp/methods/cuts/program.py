@@ -94,7 +94,7 @@ def _add_rows(highs: Any, rows: Floats, is_equality: Any) -> None:
 
 
 class Program:
-    """`given` are the columns that each solve fixes. `box` holds every safe policy, and is what the cuts are true on."""
+    """`given` are the columns that each solve fixes. `box` holds a best policy, and the cuts are true on it."""
 
     def __init__(
         self, pools: Pools, now: Round, values: dict[str, Any], unseen: Outcomes, breaks_ties: bool = False

@@ -11,7 +11,7 @@ from momentsdp.arrays import Floats
 from momentsdp.engine.greedy import Greedy, at_the_end, sample_of
 from momentsdp.engine.method import Declined, Slices, Work
 from momentsdp.engine.partition import Axis, axes_of, cut_states, spread_of
-from momentsdp.engine.quadratic_rule import QuadraticRule
+from momentsdp.engine.quadratic_rule import QuadraticRule, regressed
 from momentsdp.engine.recursion import SUSPECT, UNSAFE, Grid
 from momentsdp.methods.grid.safe_set import SafeSet, safe_sets
 from momentsdp.problem.chance.process import Later, Process, Round
@@ -24,6 +24,7 @@ FIRST_PARTS, GROWTH, MOST_NODES, MOST_VALUES = (1, 40, 20, 9, 6), 4, 60_000, 20_
 MOST_SEEN, MOST_POLICIES, SWEEPS = 64, 40, 40
 # V at the start has settled when a finer grid moves it by less than this share.
 SETTLED = 2e-4
+REGRESSIONS, MOST_FITTED = 3, 20
 
 
 class GridRule(Rule):
@@ -169,10 +170,24 @@ class GridRule(Rule):
         return np.broadcast_to(self.grids[now.step].at(self.values[now.step], list(states)), states.shape[1])
 
 
+def _by_regression(ledger: PolicyLedger) -> Slices:
+    for _ in range(REGRESSIONS * (len(ledger.process.state_names) <= MOST_FITTED)):
+        yield Work(1.0, standing="behind")
+        before = ledger.best
+        with ledger.clock.phase("search"):
+            ledger.offer(regressed(before.rule if before else QuadraticRule(ledger.process), ledger.clock))
+        if ledger.best is before:
+            return
+
+
 def work(ledger: PolicyLedger) -> Slices:
     process, clock = ledger.process, ledger.clock
-    is_cut = cut_states(process)
-    has_limits, axes_cut = any(np.isfinite(one.walls).any() for one in process.rounds[1:]), sum(is_cut)
+    try:
+        is_cut = cut_states(process)
+    except Declined:
+        yield from _by_regression(ledger)
+        return
+    has_limits, axes_cut = process.has_limits, sum(is_cut)
     parts, rule, before, seconds = float(FIRST_PARTS[axes_cut]), None, math.inf, 0.0
     while seconds < clock.work_in(clock.seconds_left) / 2 or rule is None:
         yield Work(seconds)
@@ -183,7 +198,7 @@ def work(ledger: PolicyLedger) -> Slices:
             sizes = [math.prod(len(one.nodes) for one in own) for own in axes]
             if max(sizes) > MOST_NODES or sum(sizes) > MOST_VALUES:
                 if rule is None:
-                    raise Declined("its first grid would be too large")
+                    yield from _by_regression(ledger)
                 return
             finer = GridRule(process, axes, safe_sets(process.rounds, axes, clock) if has_limits else {})
             finer.clock = clock

@@ -38,7 +38,9 @@ class SafeSet:
 
     def covers(self, first: Sequence[Any], last: Sequence[Any]) -> Any:
         """Whether all cells in these blocks are safe, by a table of running sums."""
-        sums = np.pad(~self.flags, [(1, 0)] * self.flags.ndim).astype(np.int32) if self.axes else np.int32(~self.flags)
+        sums: Any = (
+            np.pad(~self.flags, [(1, 0)] * self.flags.ndim).astype(np.int32) if self.axes else np.int32(~self.flags)
+        )
         for axis in range(self.flags.ndim):
             sums = sums.cumsum(axis)
         terms = ([(1, high + 1), (-1, low)] for low, high in zip(first, last, strict=True))
@@ -64,7 +66,7 @@ def _is_possible(outcomes: Outcomes, inputs: dict[str, Range], shape: tuple[int,
 
 
 class Images:
-    """For each cell, outcome of the seen noises, first option and other outcome: the block of later cells that it meets."""
+    """For each cell, seen outcome, first option and unseen outcome: the block of later cells that it meets."""
 
     def __init__(self, now: Round, axes: Sequence[Axis], later: Sequence[Axis], clock: Clock) -> None:
         dynamics, greedy = now.dynamics, Greedy(now, lambda _: 0.0)

@@ -15,6 +15,7 @@ from momentsdp.lowering.joint.split import Split
 from momentsdp.lowering.orders import lowest_order
 from momentsdp.problem.chance.process import Process, Round
 from momentsdp.problem.chance.simulation import visits
+from momentsdp.problem.chance.slacks import without_idle_slack
 from momentsdp.problem.value_bounds import ValueBound
 from momentsdp.problem.variable_bounds import reach_of
 from momentsdp.proof.policy_ledger import PolicyLedger
@@ -64,8 +65,10 @@ def work(ledger: PolicyLedger) -> Slices:
     yield Work(is_owed=is_asked)
     if not is_asked and ledger.proof in ("cells", "cuts") and ledger.gap is not None and ledger.gap < 0.05:
         return
+    if ledger.best is None:
+        ledger.offer(QuadraticRule(ledger.process))
     with clock.phase("compile"):
-        split = Split(problem, reach_of(problem, clock).box, clock)
+        split = Split(problem, without_idle_slack(problem, reach_of(problem, clock).box), clock)
 
     def of_order(order: int) -> list[JointRelaxation]:
         with clock.phase("compile"), suppress(TooLargeError):

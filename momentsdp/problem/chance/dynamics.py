@@ -75,7 +75,7 @@ class Dynamics:
         return found
 
     def formulas(self, given: Mapping[str, Any] | None = None, is_reduced: bool = False) -> Formulas:
-        """Snapped onto lattices that hold the `given` states and seen noises. If reduced, without the solved controls."""
+        """Snapped onto lattices that hold the `given` states and seen noises. If reduced, without `solved`."""
         lattices = dict(self.lattices)
         for name in (*self.state_names, *self.seen_names) if given else ():
             if given and name in given and (steps := lattices.get(name)):

@@ -35,7 +35,8 @@ class Law(NamedTuple):
 def listed(noise: Noise, stage: int) -> Law:
     domain = noise.variable.domain
     assert isinstance(domain, FiniteSets)
-    return Law(*[domain.at(stage)] * 3, noise.odds[domain.index[stage]])
+    members = domain.at(stage)
+    return Law(members, members, members, noise.odds[domain.index[stage]])
 
 
 def odds_rounding(count: int) -> float:
@@ -45,7 +46,8 @@ def odds_rounding(count: int) -> float:
 
 def _placed(noise: Noise, low: Floats, high: Floats, mean: Floats, odds: Floats) -> Law:
     shift, scale = map(nearest, noise.location)
-    return Law(*((shift + scale * one)[:, None] for one in (low, high, mean)), odds)  # type: ignore[call-arg, misc]
+    low, high, mean = ((shift + scale * one)[:, None] for one in (low, high, mean))
+    return Law(low, high, mean, odds)
 
 
 @lru_cache(maxsize=256)
@@ -74,7 +76,9 @@ def as_bins(noise: Noise, stage: int, count: int, has_ends: bool) -> Law:
         low, high = members[first], members[np.append(first[1:], 0) - 1]
         mass = np.add.reduceat(odds, first)
         return Law(low, high, np.clip((np.add.reduceat(odds * members[:, 0], first) / mass)[:, None], low, high), mass)
-    if not noise.is_normal:
+    if count == 1 and noise.is_normal:
+        low, high, mean, mass = np.array([[-np.inf], [np.inf], [0], [1]])
+    elif not noise.is_normal:
         edges = np.linspace(-1, 1, count + 1)
         low, high, mean, mass = edges[:-1], edges[1:], (edges[:-1] + edges[1:]) / 2, np.diff(edges) / 2
     else:
@@ -129,10 +133,11 @@ def joint(
         is_varying = isinstance(law.odds, tuple)
         if not is_whole:
             quantiles = (random.permutation(len(fixed)) + 0.5) / len(fixed)
-            weights = np.ones(sizes[at]) / sizes[at] if is_varying else law.odds
+            weights = np.ones(sizes[at]) / sizes[at] if is_varying else np.asarray(law.odds)
             picks.append(np.searchsorted(np.cumsum(weights), quantiles).clip(max=sizes[at] - 1))
             if not noise.variable.finite:
-                laws[at], picks[at] = _placed(noise, *[_standard(noise, quantiles)] * 3, fixed), np.arange(len(fixed))
+                points = _standard(noise, quantiles)
+                laws[at], picks[at] = _placed(noise, points, points, points, fixed), np.arange(len(fixed))
             fixed = fixed * (sizes[at] if is_varying else 1)
         elif not is_varying:
             fixed = fixed * np.asarray(law.odds)[picks[at]]
@@ -141,7 +146,7 @@ def joint(
         {
             name: column[pick]
             for noise, law, pick in zip(noises, laws, picks, strict=True)
-            for name, column in zip(noise.variable.names, np.transpose(law[part]), strict=True)
+            for name, column in zip(noise.variable.names, np.asarray(law[part]).T, strict=True)
         }
         for part in range(3)
     )

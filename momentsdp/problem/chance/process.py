@@ -24,9 +24,10 @@ from momentsdp.frontend.language.constants import nearest
 from momentsdp.frontend.language.printer import spoken_name
 from momentsdp.frontend.model.statement import FiniteSets, Variable
 from momentsdp.problem.chance.dynamics import Dynamics
+from momentsdp.problem.chance.slacks import without_idle_slack
 from momentsdp.problem.members import nearest_members, settle_on_set
 from momentsdp.problem.problem import Box, Problem
-from momentsdp.problem.variable_bounds import NoPlan, rough_reach_of
+from momentsdp.problem.variable_bounds import NoPlan, rough_reach_of, stage_relations
 from momentsdp.resources import Clock
 
 Values = Mapping[str, Any]
@@ -55,6 +56,11 @@ class Span:
             if self.high > self.low
             else 1
         )
+
+    @property
+    def values(self) -> Floats:
+        """If they are few."""
+        return self.nearest(np.linspace(self.low, self.high, int(self.count))) if self.members is None else self.members
 
     def nearest(self, values: Any) -> Any:
         if self.members is not None:
@@ -131,7 +137,7 @@ class Round:
         return np.concatenate([numbers, self.walls.ravel(), *ends]).tobytes()
 
     def span(self, owner: Variable, is_declared: bool = False) -> Span:
-        """Of a scalar state or control. Unless as declared, an open end is where no safe policy gets past."""
+        """Of a scalar state or control. Unless as declared, an open end is where a best policy need not get past."""
         name, steps = owner.name, self.dynamics.lattices.get(owner.name, NO_LATTICE)
         if isinstance(owner.domain, FiniteSets):
             members = owner.domain.at(self.stage)[:, 0]
@@ -151,7 +157,7 @@ class Round:
         cost, *found = kernel_of((formulas.cost, *formulas.limited))({**self.data, **values})
         misses = []
         for at, (value, low, high, room) in enumerate(zip(found, *self.walls, formulas.tolerances, strict=True)):
-            state, miss = moved[at] if at < len(moved) else None, 0.0
+            state, miss = moved[at] if at < len(moved) else None, np.zeros(())
             if state and state.finite:
                 following = self.process.main.states[at]
                 found[at], is_member = settle_on_set(following, self.stage + bool(self.step), value)
@@ -181,18 +187,18 @@ class Process:
         lattices = state_denominators(moving, self.main.lattices | {name: steps[one] for name, one in starts.items()})
         stage, end = (Dynamics(self.main, is_terminal, lattices) for is_terminal in (False, True))
         stages = [stage] if self.is_endless else [*[stage] * self.main.horizon, end]
-        opening = Dynamics(self.opening, False, dict.fromkeys(moving, NO_LATTICE))
+        opening = Dynamics(self.opening, False, {one.name: NO_LATTICE for one in self.opening.states if not one.finite})
         self.rounds = [Round(self, one, step) for step, one in enumerate([opening, *stages])]
         self.state_names = stage.state_names
 
     @cached_property
     def _reach(self) -> Box:
         with suppress(NoPlan), np.errstate(all="ignore"):
-            return rough_reach_of(self.lowered, Clock()).box
+            return without_idle_slack(self.lowered, rough_reach_of(self.lowered, Clock()).box)
         return self.lowered.declared_box()
 
     def reach(self, name: str, step: int) -> tuple[float, float]:
-        column_of, starts, places = self.lowered.column_of, self.stated.starts, []
+        column_of, starts, places = self.lowered.column_of, self.stated.starts, list[tuple[Any, int]]()
         for stage in (0, 1) if self.is_endless and step else (max(step - 1, 0),):
             places.append((column_of.get(starts.get(name, name) if stage == 0 else name), stage))
         if any(column is None for column, _ in places):
@@ -206,6 +212,25 @@ class Process:
     def start(self) -> Floats:
         """The opening's one state, which nothing reads."""
         return self.opening.initial[:, None]
+
+    @cached_property
+    def has_limits(self) -> bool:
+        """False if intervals show that no move can break one."""
+        main, stages, declared = self.main, np.arange(self.main.horizon), self.declared[True]
+        steps = denominators([one.next.expr for one in main.states], main.lattices)
+        for state in main.states:
+            sets = state.domain.sets if isinstance(state.domain, FiniteSets) else None
+            has_gaps = sets and any((np.diff(one[:, 0]) != 1).any() or one[0, 0] % 1 for one in sets)
+            if has_gaps or ((sets or getattr(state.domain, "integer", False)) and steps[state.next.expr] != 1):
+                return True
+        for terminal, at in ((False, stages), (True, main.horizon)):
+            relations = stage_relations(main, terminal, declared, at)
+            found = main.boxes(declared, at, terminal).ranges_of([one.expr for one in relations])
+            if any(
+                np.any((low < one.low) | (high > one.high)) for one, (low, high) in zip(relations, found, strict=True)
+            ):
+                return True
+        return False
 
     @cached_property
     def has_finite_noises(self) -> bool:

@@ -19,6 +19,7 @@ class Rule(ABC):
     kind: ClassVar[str]
     process: Process
     is_safe: bool
+    points_at_once = 128
 
     @abstractmethod
     def act(self, now: Round, known: Floats) -> Floats:

@@ -18,6 +18,7 @@ NEGLIGIBLE, MOST_STAGES, STAGES_FOR_AN_AVERAGE = 1e-4, 2000, 600
 MOST_OUTCOMES, MOST_MOVES, MOST_WAVES = 4096, 400_000, 200
 # States that agree to this share of their usual size are one.
 SAME = 2.0**-36
+PART_SECONDS = 0.1
 
 
 class Visit(NamedTuple):
@@ -49,6 +50,18 @@ def _rows(arrays: Any, count: int) -> Floats:
     return np.array([np.broadcast_to(one, count) for one in arrays]).reshape(-1, count)
 
 
+def _acted(rule: Rule, now: Round, known: Floats, clock: Clock) -> Floats:
+    """In parts, so that a slow rule keeps the time limit."""
+    found, first = [], 0
+    while first < known.shape[1]:
+        clock.check()
+        began, size = clock.elapsed, rule.points_at_once
+        found.append(rule.act(now, known[:, first : first + size]))
+        first += size
+        rule.points_at_once *= 4 if first < known.shape[1] and clock.elapsed - began < PART_SECONDS else 1
+    return np.hstack(found)
+
+
 def visits(
     rule: Rule, runs: int, rounds: int, random: np.random.Generator, clock: Clock, is_stratified: bool = False
 ) -> Iterator[Visit]:
@@ -63,7 +76,7 @@ def visits(
             luck = (random.permuted(np.broadcast_to(np.arange(runs), luck.shape), axis=1) + luck * (1 - 1e-9)) / runs
         values |= drawn(dynamics.seen, now.stage, now.data | values, luck[: len(dynamics.seen)])
         if dynamics.controls:
-            values |= zip(dynamics.control_names, rule.act(now, _rows(values.values(), runs)), strict=True)
+            values |= zip(dynamics.control_names, _acted(rule, now, _rows(values.values(), runs), clock), strict=True)
         values |= drawn(dynamics.unseen, now.stage, now.data | values, luck[len(dynamics.seen) :])
         move = now.move(values)
         is_broken = is_broken | (move.miss != 0) | np.isnan(_rows(values.values(), runs)).any(axis=0)
@@ -108,7 +121,9 @@ def _branches(rule: Rule, now: Round, states: Floats, clock: Clock) -> Branches:
     origin, odds, values = np.arange(states.shape[1]), np.ones(states.shape[1]), by_name(now, states)
     for outcomes in (seen, unseen):
         if outcomes is unseen and now.dynamics.controls:
-            values |= zip(now.dynamics.control_names, rule.act(now, _rows(values.values(), len(odds))), strict=True)
+            values |= zip(
+                now.dynamics.control_names, _acted(rule, now, _rows(values.values(), len(odds)), clock), strict=True
+            )
         own, is_possible = outcomes.odds(now.data | {name: one[:, None] for name, one in values.items()})
         source, outcome = np.nonzero(np.broadcast_to(is_possible, shape := (len(odds), len(outcomes))))
         origin, odds = origin[source], odds[source] * np.broadcast_to(own, shape)[source, outcome]
@@ -125,7 +140,8 @@ def exact_cost(rule: Rule, clock: Clock) -> float | None:
     if not process.has_finite_noises:
         return None
     quantum = SAME * process.main.typical[: process.main.state_count, None]
-    states, mass, total, moves = process.start, np.ones(1), 0.0, 0
+    mass: Floats = np.ones(1)
+    states, total, moves = process.start, 0.0, 0
     try:
         for now, weight in zip(process.rounds[: 1 if process.is_endless else None], weights_of(process), strict=False):
             found = _branches(rule, now, states, clock)

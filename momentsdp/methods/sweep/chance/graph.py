@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,7 @@ class Graph:
         return [*self.tiers[:-1], replace(last, target=np.append(places, -1).astype(np.int32)[last.target])]
 
 
+@cache
 def most_edges() -> int:
     return min(MOST_EDGES, memory_budget() // BYTES_PER_EDGE)
 
@@ -98,7 +99,7 @@ def _evaluated(
     now: Round, roots: Sequence[Node], columns: Columns, picked: Mapping[str, Floats]
 ) -> tuple[list[Any], list[Any]]:
     """Their values and errors, as arrays that broadcast to (points, members)."""
-    inputs, errors = now.data | picked, now.problem.input_errors()
+    inputs, errors = {**now.data, **picked}, now.problem.input_errors()
     errors = {
         name: one
         for name, one in errors.items()

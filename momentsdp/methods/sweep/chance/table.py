@@ -25,7 +25,7 @@ from momentsdp.proof.policy_ledger import PolicyLedger
 from momentsdp.resources import Clock
 
 # After so many waves of new states, all that the domains hold are taken at once, if they are at most so many.
-WAVES, MOST_IN_A_DOMAIN, MOST_WAVES = 12, 1_000_000, 3000
+WAVES, MOST_IN_A_DOMAIN, FEW_IN_A_DOMAIN, MOST_WAVES = 12, 1_000_000, 1000, 300
 # A state is found in a table to this share of the largest one.
 SAME = 2.0**-32
 
@@ -115,7 +115,13 @@ def _closure(
     process, parts, done, edges = now.process, list[list[Tier]](), 0, 0
     if not all(one.finite or lattices.get(one.name) for one in process.main.states):
         raise Declined("a state lies on no lattice")
+    spans = [now.span(one, is_declared=True) for one in process.main.states]
+    size = math.prod(one.count for one in spans)
     while done < states.shape[1] or not parts:
+        is_slow = len(parts) == WAVES and size <= MOST_IN_A_DOMAIN and size * edges / done < most_edges() / 4
+        if may_pad and spans and (is_slow or (size <= FEW_IN_A_DOMAIN and not parts)):
+            domain = np.array(np.meshgrid(*(one.values for one in spans))).reshape(len(spans), -1)
+            states = np.hstack([states, domain[:, ~Table(states).find(domain)[1]]])
         graph = _graph(now, _columns(now, states[:, done:], lattices), states.shape[1] - done, lattices, clock)
         arrivals, done, edges = _array(graph.arrivals, graph.count), states.shape[1], edges + graph.edges
         if any(np.any(one.errors > 4 * np.spacing(np.abs(one.values))) for one in graph.arrivals.values()):
@@ -125,22 +131,9 @@ def _closure(
         parts.append(graph.linked(places))
         states = np.hstack([states, arrivals[:, ~is_known]])
         clock.count(sweep_states=4 * done)
-        spans = [now.span(one) for one in process.main.states] if len(parts) == WAVES and done < states.shape[1] else []
-        size = math.prod(one.count for one in spans)
-        if may_pad and spans and size <= MOST_IN_A_DOMAIN and size * edges / done < most_edges() / 4:
-            lines = (
-                one.nearest(np.linspace(one.low, one.high, int(one.count))) if one.members is None else one.members
-                for one in spans
-            )
-            domain = np.array(np.meshgrid(*lines)).reshape(len(spans), -1)
-            states = np.hstack([states, domain[:, ~KeyIndex(states).find(domain)[1]]])
-        if edges > most_edges() or (len(parts) > (MOST_WAVES if size < np.inf else WAVES - 1) and _is_open(now)):
+        if edges > most_edges() or (len(parts) > MOST_WAVES and size > MOST_IN_A_DOMAIN):
             raise Declined("too many states can be reached")
     return states, stacked(parts)
-
-
-def _is_open(now: Round) -> bool:
-    return any(now.span(one).count > MOST_IN_A_DOMAIN for one in now.process.main.states)
 
 
 def solutions(
@@ -207,7 +200,7 @@ class TableRule(Rule):
         except Declined as reason:
             raise TooLargeError(f"this state is not in the policy's table, and from it {reason}") from None
         totals, picks = greedy(graph.tiers, values[places], now.discount)
-        rows, at = [], np.flatnonzero(totals < np.inf)
+        rows, at = list[Floats](), np.flatnonzero(totals < np.inf)
         for tier, pick in zip(graph.tiers, picks, strict=True):
             if pick is not None and tier.members is not None and tier.choice is not None:
                 rows, at = [*rows, *tier.members[tier.choice[pick[at]]].T], tier.target[pick[at]]
