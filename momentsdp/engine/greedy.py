@@ -12,7 +12,7 @@ from momentsdp.arithmetic.floats import evaluate
 from momentsdp.arrays import Floats
 from momentsdp.engine.recursion import SUSPECT, UNSAFE
 from momentsdp.frontend.model.statement import Variable
-from momentsdp.problem.chance.outcomes import Outcomes, as_points, joint
+from momentsdp.problem.chance.outcomes import RARE, Outcomes, as_points, joint
 from momentsdp.problem.chance.process import Later, Process, Round, Span
 from momentsdp.problem.chance.rule import by_name
 from momentsdp.problem.problem import largest_set
@@ -56,10 +56,10 @@ def usual_size(process: Process) -> float:
     return float(max(sizes, default=1.0))
 
 
-def sample_of(now: Round, is_seen: bool, most: int = MOST_OUTCOMES) -> Outcomes:
+def sample_of(now: Round, is_seen: bool, most: int = MOST_OUTCOMES, ends_at: float = RARE) -> Outcomes:
     noises = now.dynamics.seen if is_seen else now.dynamics.unseen
     count = GAUSS_POINTS[min(sum(not one.variable.finite for one in noises), len(GAUSS_POINTS) - 1)]
-    return joint(noises, now.stage, as_points, count, most, has_ends=bool(np.isfinite(now.walls).any()))
+    return joint(noises, now.stage, as_points, count, most, ends_at * now.process.has_limits)
 
 
 class Greedy:

@@ -6,6 +6,7 @@ import numpy as np
 
 from momentsdp.engine.greedy import Greedy, sample_of
 from momentsdp.engine.recursion import UNSAFE
+from momentsdp.problem.chance.outcomes import FAR_OUT, RARE
 from momentsdp.problem.chance.process import Process, Round
 from momentsdp.problem.chance.rule import by_name
 from momentsdp.proof.policy_ledger import StateFunction
@@ -23,15 +24,17 @@ class Failure(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def failure_of(process: Process, doom: StateFunction | None) -> Failure | None:
+def failure_of(process: Process, doom: StateFunction | None, ends_at: float = RARE) -> Failure | None:
     """Without a `doom`, every state is taken to be as bad as any other."""
     now, states, luck = process.rounds[0], process.start, []
     for _ in range(len(process.rounds) + MOST_ROUNDS * process.is_endless * bool(doom) + 200 * process.is_endless):
         greedy = Greedy(now, lambda _: 0.0)
-        seen, options = sample_of(now, is_seen=True), greedy.first_options
+        seen, options = sample_of(now, is_seen=True, ends_at=ends_at), greedy.first_options
         known = np.vstack([np.repeat(states, len(seen), axis=1), *seen.mean.values()])
         known = known[:, np.broadcast_to(seen.odds(now.data | by_name(now, states))[1], len(seen))]
-        unseen = sample_of(now, is_seen=False, most=max(MOST_MOVES // (known.shape[1] * options.shape[1]), 1))
+        unseen = sample_of(
+            now, is_seen=False, most=max(MOST_MOVES // (known.shape[1] * options.shape[1]), 1), ends_at=ends_at
+        )
         options = np.concatenate(
             [np.repeat(options[:, None], known.shape[1], axis=1), greedy.best(known)[0][..., None]], 2
         )
@@ -61,4 +64,4 @@ def failure_of(process: Process, doom: StateFunction | None) -> Failure | None:
         if now.later is None:
             break
         now, states = process.rounds[now.later], following.reshape(-1, *shape)[(slice(None), *place)][:, None]
-    return None
+    return None if ends_at == FAR_OUT or process.has_finite_noises else failure_of(process, doom, FAR_OUT)

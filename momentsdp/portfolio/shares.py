@@ -133,7 +133,8 @@ FOR_A_POLICY = {
 def turn_of(name: str, ledger: Ledger, work: Work) -> Turn:
     if ledger.problem.stated.needs_policy:
         turn = FOR_A_POLICY.get(name, Turn())
-        return turn._replace(share=turn.share * {"leading": 10, "usual": 1, "behind": 0.05}[work.standing])
+        share = turn.share * {"leading": 10, "usual": 1, "behind": 0.05}[work.standing]
+        return Turn(share, turn.delay + 0.5 * (ledger.proof == "cuts" != name))
     now = ledger.shared(Situation)
     now.work = work
     return next((turn for holds, turn in SHARES.get(name, ()) if holds(now)), Turn())

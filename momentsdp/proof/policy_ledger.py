@@ -14,7 +14,7 @@ from momentsdp.problem.chance.rule import Rule
 from momentsdp.problem.chance.simulation import exact_cost, path_costs
 from momentsdp.proof.claims import Bound, Claim, Scope, Trust
 from momentsdp.proof.gaps import ZERO_COST
-from momentsdp.proof.ledger import Ledger
+from momentsdp.proof.ledger import INTERVALS, Ledger
 from momentsdp.resources import Clock
 from momentsdp.status import Status
 
@@ -49,6 +49,8 @@ class PolicyLedger(Ledger):
         self.best: Candidate | None = None
         self.estimate: StateFunction | None = None
         self.doom: StateFunction | None = None
+        if self.process.is_overrun:
+            self.prove(math.inf, INTERVALS)
 
     def _withdraw_all(self) -> None:
         super()._withdraw_all()
@@ -93,7 +95,7 @@ class PolicyLedger(Ledger):
         if self.best is None or bound == -math.inf:
             return bound == math.inf
         if self.best.standard_error is not None:
-            return self.allows(max(self.cost, bound) + 2 * self.best.standard_error, bound)
+            return self.best.rule.is_safe and self.allows(max(self.cost, bound) + 2 * self.best.standard_error, bound)
         return self.allows(self.cost, bound)
 
     @property

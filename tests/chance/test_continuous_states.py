@@ -138,7 +138,7 @@ def test_csdp_solves_the_export_and_recover_takes_its_answer(folder, command):
     require_program("csdp")
     command.json("export", MODELS / "push-left-or-right.toml", "--order", 2, "-o", "push.dat-s")
     subprocess.run(["csdp", "push.dat-s", "push.sol"], capture_output=True, check=False)
-    found = command.json("recover", "push.dat-s", "push.sol")
+    found = command.json("recover", "push.dat-s", "push.sol", "--gap", 0.2)
     assert 2.8 <= found["relaxation"]["value"] <= found["bound"] <= INDEX["push-left-or-right"]["value"]
 
 
@@ -149,3 +149,16 @@ def test_the_relaxation_is_certified_and_on_the_right_side(name):
         found.status == "optimal"
         and sign * found.certified <= sign * INDEX[name].get("low", INDEX[name]["value"]) + 1e-12
     )
+
+
+def test_a_random_start_that_is_read_at_the_end():
+    model = model_from("""
+        horizon = 1
+        stage_cost = "u**2"
+        terminal_cost = "(x - 2*start(x))**2"
+        states.x = { initial = { distribution = "uniform", min = 1, max = 2 }, next = "x + u" }
+        controls.u = { min = -3, max = 3 }
+    """)
+    for methods in (["moments"], ["grid", "cells"]):
+        result = ms.solve(model, methods=methods, gap=0.05, time_limit=10)
+        assert 1.0 <= result.bound <= 7 / 6 == pytest.approx(result.objective, rel=0.01)

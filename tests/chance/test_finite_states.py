@@ -145,3 +145,10 @@ def test_a_formula_without_a_value_is_named():
 def test_the_table_is_written_as_csv(folder, command):
     command.json("solve", MODELS / "forest.toml", "-o", "policy.csv")
     assert Path("policy.csv").read_text().split() == ["age,cut", "0,0", "1,0", "2,0"]
+
+
+def test_an_open_range_is_not_cut_to_what_the_start_needs():
+    text = (MODELS.parent / "chance-added" / "monthly-stock.toml").read_text()
+    full, empty = (ms.solve(model_from(text.replace("initial = 0", f"initial = {start}"))) for start in (3, 0))
+    assert full.policy(0, [0]) == empty.policy(0, [0]) == {"order": 3}
+    assert empty.objective == pytest.approx(67 / 16)

@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 import shutil
+import tomllib
 
 import jsonschema
 import pytest
@@ -77,6 +78,14 @@ def test_a_stored_export_opens_even_if_the_lowering_has_changed(monkeypatch):
 @pytest.mark.parametrize("name", example_names())
 def test_examples_follow_the_model_schema(name):
     validate(example_document(name), "model")
+
+
+def test_the_published_models_and_those_of_the_manual_follow_it(command):
+    pages = "".join(page.read_text("utf-8") for page in (FORMATS.parent / "docs").glob("*.md"))
+    files = [path.read_text("utf-8") for path in FORMATS.parent.glob("benchmarks/models/[cho]*/*.toml")]
+    for text in [*re.findall(r"-->\n```toml\n(.*?)```", pages, re.S), *files]:
+        validate(tomllib.loads(text), "model")
+    validate(command.json("solve", FORMATS.parent / "benchmarks/models/chance/forest.toml"), "solve")
 
 
 def test_the_model_schema_refuses_a_misspelt_key():

@@ -29,7 +29,7 @@ from momentsdp.methods.cells.expectation import (
     offsets_of,
     radius_of,
 )
-from momentsdp.problem.chance.outcomes import as_bins, joint
+from momentsdp.problem.chance.outcomes import FAR_OUT, as_bins, joint
 from momentsdp.problem.chance.process import Round
 from momentsdp.proof.policy_ledger import PolicyLedger, StateFunction
 from momentsdp.resources import Clock, memory_budget
@@ -37,7 +37,7 @@ from momentsdp.resources import Clock, memory_budget
 MOST_SPANS, MOST_LISTED, MOST_OUTCOMES, AT_ONCE = 3, 32, 4096, 1 << 16
 # By the number of states that are cut, the parts of each at first. Each pass does about so many times the work.
 FIRST_PARTS, GROWTH, LEAST_SHARE = (64, 48, 16, 8, 5), 4.0, 0.4
-MOST_STEPS, SWEEPS, SLOPE_STEPS = 30, 30, 2
+MOST_STEPS, SWEEPS, SLOPE_STEPS, MOST_HALVED = 30, 30, 2, 2000
 BYTES_PER_MOVE, MOST_BYTES = 64, 1 << 30
 
 
@@ -70,9 +70,9 @@ class _Stage:
             ),
             6,
         )
-        has_ends = bool(np.isfinite(now.walls).any())
+        ends_at = FAR_OUT * now.process.has_limits
         self.seen, unseen = (
-            joint(one, now.stage, as_bins, max(min(bins, 1000), 0 if noises else 64), MOST_OUTCOMES, has_ends)
+            joint(one, now.stage, as_bins, max(min(bins, 1000), 0 if noises else 64), MOST_OUTCOMES, ends_at)
             for one in (dynamics.seen, dynamics.unseen)
         )
         if len(self.spans) > MOST_SPANS or not (self.seen.is_whole and unseen.is_whole):
@@ -84,6 +84,8 @@ class _Stage:
         self.radii, self.outcomes = radius_of(self.low, self.high)[self.cut], len(unseen)
         is_alone = self.low.shape[1] * len(self.seen) <= 8
         self.splits = len(self.spans) * (24 if is_alone else int(math.log2(parts)) + 5)
+        # Odds that depend on a box of controls are out by its width, and not by the square of that.
+        self.halved = 1 + 2 ** len(self.spans) + min(parts // 16, MOST_HALVED) * bool(unseen.varying)
 
     def first_moves(self) -> Iterator[_Moves]:
         size = usual_size(self.now.process) if any(math.isinf(one.high - one.low) for one in self.spans) else 0.0
@@ -130,7 +132,7 @@ class _Stage:
         for turn in range(self.splits):
             row, span = first + turn % len(self.spans), self.spans[turn % len(self.spans)]
             heights = planes[0] - np.abs(planes[1:] - lowest_plane(planes)[1:, :, None]).sum(axis=0)
-            places = np.argsort(np.where(low[row] < high[row], heights, np.inf), axis=1)[:, : 1 + 2 ** len(self.spans)]
+            places = np.argsort(np.where(low[row] < high[row], heights, np.inf), axis=1)[:, : self.halved]
             halved = _Moves(moves.cells, low, high).taken(places)
             left, right = halved.high.copy(), halved.low.copy()
             a, b = halved.low[row], halved.high[row]

@@ -69,11 +69,11 @@ class _Trainer:
         """The constant of the highest plane with these slopes that is under every program, at every state."""
         least = math.inf
         for program in programs:
-            found = program.cut(None, seen, tilt)
-            if found is None and ((found := program.fence(None, seen)) is None or found[0] <= 0):
+            if found := program.cut(None, seen, tilt):
+                least = min(least, found[0])
+            elif (found := program.fence(None, seen)) is None or found[0] <= 0:
                 raise Declined("a round's cost has no lower bound")
             self.is_certified &= found[2]
-            least = min(least, found[0] if program.highs.getModelStatus().name != "kInfeasible" else math.inf)
         return least
 
     def find_floors(self) -> None:
@@ -262,4 +262,7 @@ def _batches(ledger: PolicyLedger, trainer: _Trainer, is_convex: bool) -> Slices
         ledger.offer(rule)
         clock.count(local_steps=100 * len(process.rounds))
         passes *= 2
-        yield Work(2 * (clock.work - began), standing="leading" if is_convex and trainer.is_certified else "usual")
+        yield Work(
+            2 * (clock.work - began),
+            standing=("leading" if is_convex else "usual") if trainer.is_certified else "behind",
+        )

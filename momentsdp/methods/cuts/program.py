@@ -19,7 +19,7 @@ from momentsdp.lowering.linear.forms import NotLinear
 from momentsdp.lowering.linear.template import Enclosed, Template
 from momentsdp.methods.cuts.pool import Pool, Pools
 from momentsdp.problem.chance.dynamics import Dynamics
-from momentsdp.problem.chance.outcomes import Outcomes, as_bins, joint, odds_rounding
+from momentsdp.problem.chance.outcomes import FAR_OUT, Outcomes, as_bins, joint, odds_rounding
 from momentsdp.problem.chance.process import Round
 
 MOST_COLUMNS, MOST_OUTCOMES = 800, 400
@@ -48,10 +48,10 @@ def outcomes_of(now: Round, is_seen: bool) -> Outcomes:
     noises = now.dynamics.seen if is_seen else now.dynamics.unseen
     count = BINS[min(sum(not one.variable.finite for one in noises), len(BINS) - 1)]
 
-    def law_of(noise: Any, stage: int, _: int, has_ends: bool) -> Any:
-        return as_bins(noise, stage, 10**9 if noise.variable.finite else count, has_ends)
+    def law_of(noise: Any, stage: int, _: int, ends_at: float) -> Any:
+        return as_bins(noise, stage, 10**9 if noise.variable.finite else count, ends_at)
 
-    found = joint(noises, now.stage, law_of, count, MOST_OUTCOMES, has_ends=bool(np.isfinite(now.walls).any()))
+    found = joint(noises, now.stage, law_of, count, MOST_OUTCOMES, FAR_OUT * now.process.has_limits)
     if not found.is_whole:
         raise Declined("the noises have too many outcomes")
     return found

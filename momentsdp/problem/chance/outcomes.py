@@ -18,8 +18,9 @@ from momentsdp.frontend.model.statement import FiniteSets, Noise, Odds
 from momentsdp.frontend.passes.laws import odds_error, odds_fault
 from momentsdp.problem.chance.process import Values
 
-# A normal noise is tried this many deviations out, with no weight: a limit must hold however far it goes.
-FAR_OUT = 1e6
+# With `ends_at`, a continuous noise is also tried at its ends, with no weight; a normal one, so many deviations out.
+# The first serves to steer by. The second shows that a limit cannot hold however far the noise goes.
+RARE, FAR_OUT = 8.0, 1e6
 BULK, TAILS = 4.5, (6.0, 8.0, np.inf)
 
 
@@ -51,22 +52,22 @@ def _placed(noise: Noise, low: Floats, high: Floats, mean: Floats, odds: Floats)
 
 
 @lru_cache(maxsize=256)
-def _gauss(is_normal: bool, count: int, has_ends: bool) -> tuple[Floats, Floats]:
+def _gauss(is_normal: bool, count: int, ends_at: float) -> tuple[Floats, Floats]:
     module = np.polynomial
     points, weights = module.hermite_e.hermegauss(count) if is_normal else module.legendre.leggauss(count)
-    ends = np.array([-1, 1] * has_ends) * (FAR_OUT if is_normal else 1.0)
+    ends = np.array([-1, 1] * bool(ends_at)) * (ends_at if is_normal else 1.0)
     return np.append(points, ends), np.append(weights / weights.sum(), 0 * ends)
 
 
-def as_points(noise: Noise, stage: int, count: int, has_ends: bool) -> Law:
+def as_points(noise: Noise, stage: int, count: int, ends_at: float) -> Law:
     """A finite noise whole, and another by Gauss's rule."""
     if noise.variable.finite:
         return listed(noise, stage)
-    points, weights = _gauss(noise.is_normal, count, has_ends)
+    points, weights = _gauss(noise.is_normal, count, ends_at)
     return _placed(noise, points, points, points, weights)
 
 
-def as_bins(noise: Noise, stage: int, count: int, has_ends: bool) -> Law:
+def as_bins(noise: Noise, stage: int, count: int, ends_at: float) -> Law:
     """Probabilities are right to 1e-12 of themselves, and means to 1e-10 of a bin."""
     if noise.variable.finite:
         members, _, _, odds = law = listed(noise, stage)
@@ -87,7 +88,7 @@ def as_bins(noise: Noise, stage: int, count: int, has_ends: bool) -> Law:
         mean = -np.diff(np.exp(-(edges**2) / 2)) / math.sqrt(2 * math.pi) / mass
         low, high = np.append(-edges[1:], edges[:-1]), np.append(-edges[:-1], edges[1:])
         mean, mass = np.append(-mean, mean), np.tile(mass, 2)
-    ends = np.array([-1, 1] * has_ends) * (FAR_OUT if noise.is_normal else 1.0)
+    ends = np.array([-1, 1] * bool(ends_at)) * (ends_at if noise.is_normal else 1.0)
     low, high, mean = (np.append(one, ends) for one in (low, high, mean))
     return _placed(noise, low, high, mean, np.append(mass, 0 * ends))
 
@@ -121,10 +122,10 @@ class Outcomes:
 
 
 def joint(
-    noises: Sequence[Noise], stage: int, law_of: Callable[..., Law], count: int, most: float, has_ends: bool = False
+    noises: Sequence[Noise], stage: int, law_of: Callable[..., Law], count: int, most: float, ends_at: float = 0.0
 ) -> Outcomes:
     """Past `most` outcomes, a fixed sample in which each noise is stratified."""
-    laws = [law_of(one, stage, count, has_ends) for one in noises]
+    laws = [law_of(one, stage, count, ends_at) for one in noises]
     sizes, random = [len(one.mean) for one in laws], np.random.default_rng(0)
     is_whole = math.prod(sizes) <= most
     picks = list(np.indices(sizes).reshape(len(sizes), -1)) if is_whole and sizes else []

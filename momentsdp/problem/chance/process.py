@@ -22,6 +22,7 @@ from momentsdp.arrays import Floats
 from momentsdp.frontend.algebra.lattice import denominators, state_denominators
 from momentsdp.frontend.language.constants import nearest
 from momentsdp.frontend.language.printer import spoken_name
+from momentsdp.frontend.model.scope import start_name
 from momentsdp.frontend.model.statement import FiniteSets, Variable
 from momentsdp.problem.chance.dynamics import Dynamics
 from momentsdp.problem.chance.slacks import without_idle_slack
@@ -130,11 +131,11 @@ class Round:
         """Equal for rounds that allow the same moves at the same costs."""
         sets = [one.domain.index for one in self.problem.variables if isinstance(one.domain, FiniteSets)]
         later = [one[self.stage + 1] for one in sets if len(one) > self.problem.horizon and self.later]
-        count, declared = self.problem.state_count, self.declared
         numbers = [id(self.dynamics), *(self.data[name] for name in self.dynamics.data_names), *later]
         numbers += [one[self.stage] for one in sets if len(one) == self.problem.horizon and self.later]
-        ends = (side[count:, self.stage] for side in (declared.lower, declared.upper))
-        return np.concatenate([numbers, self.walls.ravel(), *ends]).tobytes()
+        spans = (self.span(one) for one in self.dynamics.controls if not one.finite)
+        numbers += [end for one in spans for end in (one.low, one.high)]
+        return np.concatenate([numbers, self.walls.ravel()]).tobytes()
 
     def span(self, owner: Variable, is_declared: bool = False) -> Span:
         """Of a scalar state or control. Unless as declared, an open end is where a best policy need not get past."""
@@ -144,6 +145,8 @@ class Round:
             return Span(name, members[0], members[-1], members)
         at = self.problem.column_of[name], self.stage
         low, high = self.declared.lower[at], self.declared.upper[at]
+        if not is_declared and math.isinf(high - low) and self.step:
+            low, high = self.process.allowed.lower[at], self.process.allowed.upper[at]
         if not is_declared and math.isinf(high - low):
             reach = self.process.reach(name, self.step)
             low, high = low if low > -np.inf else min(reach[0], high), high if high < np.inf else max(reach[1], low)
@@ -197,8 +200,19 @@ class Process:
             return without_idle_slack(self.lowered, rough_reach_of(self.lowered, Clock()).box)
         return self.lowered.declared_box()
 
+    @cached_property
+    def allowed(self) -> Box:
+        """The declared box, with what one stage's limits leave of the controls. It holds from any state."""
+        main, box, stages = self.main, self.declared[True].copy(), np.arange(self.main.horizon)
+        boxes = main.boxes(box, stages)
+        boxes.narrow(stage_relations(main, False, box, stages))
+        for column in main.control_columns:
+            box.lower[column, :-1], box.upper[column, :-1] = boxes.bounds[main.names[column]]
+        return box
+
     def reach(self, name: str, step: int) -> tuple[float, float]:
-        column_of, starts, places = self.lowered.column_of, self.stated.starts, list[tuple[Any, int]]()
+        column_of, starts, places = self.lowered.column_of, {**self.stated.starts}, list[tuple[Any, int]]()
+        starts |= {start_name(state): control for state, control in starts.items()}
         for stage in (0, 1) if self.is_endless and step else (max(step - 1, 0),):
             places.append((column_of.get(starts.get(name, name) if stage == 0 else name), stage))
         if any(column is None for column, _ in places):
@@ -230,6 +244,19 @@ class Process:
                 np.any((low < one.low) | (high > one.high)) for one, (low, high) in zip(relations, found, strict=True)
             ):
                 return True
+        return False
+
+    @property
+    @np.errstate(all="ignore")
+    def is_overrun(self) -> bool:
+        """Whether a normal noise, far enough out, breaks a limit whatever the rest is."""
+        main, stages, declared = self.main, np.arange(self.main.horizon), self.declared[True]
+        for noise in (one for one in main.stated.noises if one.is_normal and not one.variable.finite):
+            for ends in ((1e100, np.inf), (-np.inf, -1e100)):
+                boxes = main.boxes(declared, stages)
+                boxes.bounds[noise.variable.name] = tuple(map(np.float64, ends))  # type: ignore[assignment]
+                if not np.all(boxes.narrow(stage_relations(main, False, declared, stages), passes=0)):
+                    return True
         return False
 
     @cached_property

@@ -68,8 +68,18 @@ def enclosed(tiers: list[Tier], later: Floats, discount: float, picks: Picks | N
     return values
 
 
-def dooms(tiers: list[Tier], count: int, clock: Clock) -> Ints:
+def doom_before(tiers: list[Tier], later: Ints) -> Ints:
     """In how many rounds bad luck can force a broken limit; 0 if never."""
+    lasts = np.where(later > 0, later, np.inf)
+    for tier in reversed(tiers):
+        lasts = np.append(lasts, 0)[tier.target]
+        lasts = (
+            (np.maximum if tier.odds is None else np.minimum).reduceat(lasts, tier.starts[:-1]) if len(lasts) else lasts
+        )
+    return np.nan_to_num(lasts + 1, posinf=0).astype(int)
+
+
+def dooms(tiers: list[Tier], count: int, clock: Clock) -> Ints:
     found = np.zeros(count, int)
     while (is_new := np.isinf(greedy(tiers, np.where(found > 0, np.inf, 0.0), 1.0)[0]) & (found == 0)).any():
         clock.check()

@@ -146,7 +146,7 @@ def _edges(
 ) -> tuple[Tier, Columns]:
     """From the distinct points that the level reads, to the columns that it makes, which are not yet merged."""
     members, is_chance = members_of(now, level.picked), level.noise is not None or level.picked is None
-    if count * len(members) > most_edges():
+    if count * len(members) * (2 + len(level.made)) > 2 * most_edges():
         raise Declined("a round has too many moves to list")
     picked = dict(zip(level.picked.names if level.picked else (), members.T[:, None], strict=True))
     roots, parts, total_error = [level.cost, *level.limits.values(), *level.made.values()], [], 0.0

@@ -15,7 +15,7 @@ from momentsdp.engine.greedy import Greedy, sample_of
 from momentsdp.engine.method import Declined, Slices, Work
 from momentsdp.errors import ModelError, TooLargeError
 from momentsdp.frontend.model.undefined import point_of, undefined_error
-from momentsdp.methods.sweep.chance.bellman import Enclosure, dooms, enclosed, fixed_point, greedy
+from momentsdp.methods.sweep.chance.bellman import Enclosure, doom_before, dooms, enclosed, fixed_point, greedy
 from momentsdp.methods.sweep.chance.columns import Column, Columns
 from momentsdp.methods.sweep.chance.graph import Graph, Tier, Undefined, graph_of, most_edges, stacked
 from momentsdp.problem.chance.process import Process, Round
@@ -94,12 +94,13 @@ def _to_the_end(
         coming = graph.edges * max(count / max(states.shape[1], 1), 1) if drifts else 0
         if edges + coming * (len(process.rounds) - now.step - 2) > 2 * most_edges():
             raise Declined("too many states can be reached")
-    found, solved = Enclosure(*np.zeros((3, count))), {}
+    found, doom, solved = Enclosure(*np.zeros((3, count))), np.zeros(count, int), {}
     for now, table, graph in reversed(path):
         clock.check()
         clock.count(local_steps=1, grid_corners=2 * graph.edges)
         found = _one_round_back(graph.tiers, found, now.discount)
-        solved[now.step] = Solved(table, found, np.isinf(found.values) * (len(process.rounds) - now.step))
+        doom = doom_before(graph.tiers, doom) if np.isinf(found.values).any() else np.zeros(len(found.values), int)
+        solved[now.step] = Solved(table, found, doom)
     return solved
 
 
