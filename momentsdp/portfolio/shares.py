@@ -105,6 +105,8 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
     ],
     "moments": [
         (lambda now: now.has_long_stages, Turn(1, delay=5)),
+        # The marginal relaxation takes all stages at once, and is rounded to a plan.
+        (lambda now: now.is_long and now.has_marginal and not now.has_plan, Turn(30, delay=-0.2)),
         (lambda now: now.can_list and not now.has_plan, Turn(1, delay=0.12)),
         (lambda now: now.hierarchy_goes_first, Turn(4, delay=0.05)),
         (lambda now: now.can_list, Turn(1, delay=0.05)),

@@ -6,6 +6,7 @@ from weakref import proxy
 from momentsdp.engine.method import Work
 from momentsdp.frontend.algebra import degree
 from momentsdp.frontend.passes.integration import MOST_UNROLLED
+from momentsdp.lowering.choice import uses_marginal
 from momentsdp.lowering.orders import is_polynomial, lowest_order
 from momentsdp.problem.choices import FEW_CHOICES, can_list
 from momentsdp.problem.flags import flags_of
@@ -84,6 +85,10 @@ class Situation:
     @cached_property
     def can_list(self) -> bool:
         return can_list(self.problem)
+
+    @cached_property
+    def has_marginal(self) -> bool:
+        return self.can_list and uses_marginal(self.problem, self.ledger.options)
 
     @property
     def is_finite(self) -> bool:

@@ -350,8 +350,9 @@ class Ledger:
         # A bound that the plan refutes must not be seen beside it, even for a moment.
         self._answer = -math.inf, _NO_BOUND
         self._incumbent, self._first = witness, self._first or witness.plan
-        self._test(self._held.values(), [witness])
-        self._write_answer()
+        with self.clock.unbroken():  # nor may another method run until the bound is back
+            self._test(self._held.values(), [witness])
+            self._write_answer()
         self.announce(self._activity)
 
     def _raise(self, bound: Bound, author: str) -> None:

@@ -120,6 +120,7 @@ def inference_switched_off(rule):
             lambda _, monomial: (arb(int(not monomial)),) * 2,
             {"leaves": [{"dual": {}}]},
         ),
+        "bellman": (checker.chance, "min", max, {"values": {}}),
         "cells": (
             checker.cells.Cells,
             "_parents",
@@ -138,11 +139,12 @@ def test_with_a_rule_of_inference_switched_off_a_bound_passes_the_optimum(rule, 
         "controls": {"u": {"values": [0, 1]}},
     }
     owner, name, forgetful, content = inference_switched_off(rule)
-    content = content or evidence_of(document, "cells")
-    assert_true(verdict_of(document, content), document)
+    content = evidence_of(document, "cells") if content is None else content
+    checked = document | ({"noises": {"w": {"values": [0]}}} if rule == "bellman" else {})
+    assert_true(verdict_of(checked, content), document)
     monkeypatch.setattr(owner, name, forgetful, raising=False)
     with pytest.raises(AssertionError):
-        assert_true(verdict_of(document, content), document)
+        assert_true(verdict_of(checked, content), document)
 
 
 @pytest.mark.parametrize("kind", ["dual", "cells"])

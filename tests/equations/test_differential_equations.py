@@ -141,8 +141,8 @@ def test_a_constant_in_the_cost_changes_nothing(key):
 @pytest.mark.parametrize(
     "document",
     [
-        one_state("-where(t == 333, 8, 0.001)*u*x", horizon=500, terminal_cost="x"),
-        one_state("-k*u*x", horizon=500, terminal_cost="x", parameters={"k": [0.001] * 333 + [8] + [0.001] * 166}),
+        one_state("-where(t == 333, 8, 0.001)*u*sin(x)", horizon=500, terminal_cost="x"),
+        one_state("-k*u*sin(x)", horizon=500, terminal_cost="x", parameters={"k": [0.001] * 333 + [8] + [0.001] * 166}),
         one_state("-where(u == 37, 8, 0.001)*x", u={"values": list(range(50))}, terminal_cost="x"),
         one_state("-u*x", u={"min": 0, "max": 8}, terminal_cost="x"),
         one_state("u - k*x", variables={"k": {"min": 0, "max": 8}}, terminal_cost="x"),

@@ -216,7 +216,6 @@ def test_labels_in_another_order_are_refused():
     for reordered in (
         lambda: model.with_values(load=frame[["south", "north"]]),
         lambda: model.with_values(load=frame[::-1]),
-        lambda: model.parameter("price", frame["north"][::-1]),
         lambda: model.control("w", size=2, max=fees[::-1]),
         lambda: fees[::-1] * load,
         lambda: fees[::-1] @ (2 * load),
@@ -226,9 +225,10 @@ def test_labels_in_another_order_are_refused():
             reordered()
     assert ms.solve(model.with_values(load=2 * frame)).objective == 6006
     assert ms.solve(model.with_values(load=frame[["south", "north"]].to_numpy())).objective == 330
-    model.table("fee", fees[::-1])  # names that are declared later could still put it in order
-    with pytest.raises(ms.ModelError, match="labels come as"):
-        ms.solve(model)
+    for declare, data in ((ms.Model.table, fees[::-1]), (ms.Model.parameter, frame["north"][::-1])):
+        with pytest.raises(ms.ModelError, match="labels come as"):
+            declare(twin := model.with_values(), "late", data)  # names that are declared later could put it in order
+            ms.solve(twin)
 
 
 def test_labels_keep_the_order_of_a_model_files_columns(folder):

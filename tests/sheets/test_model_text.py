@@ -76,6 +76,7 @@ e = "x - a"
 x = { initial = 0, rate = "u" }
 [controls]
 u = { values = [0, 1] }
+[noises]
 [variables]
 [variables.v]
 values = [1]

@@ -23,12 +23,11 @@ def test_against_a_plain_dynamic_program(document, relaxation):
     assert [result.objective, reference.cost_of(result.plan)] == pytest.approx([reference.dynamic_program()] * 2)
 
 
-def test_a_converter_too_long_for_the_search_alone(monkeypatch):
+def test_a_converter_too_long_for_the_search_alone():
     """The condensed form and the joint relaxation prove the same optimum."""
     document = kinds.converter(18)
     quickest = ms.solve(model_from(document))
-    monkeypatch.setattr("momentsdp.methods.condensed.method._rows", lambda problem: 0)
-    steered = ms.solve(model_from(document))
+    steered = ms.solve(model_from(document), methods=["moments", "sweep", "buckets"])
     assert (quickest.status, steered.status, steered.relaxation.kind) == ("optimal", "optimal", "joint")
     assert [quickest.objective, steered.objective] == pytest.approx([Reference(document).cost_of(steered.plan)] * 2)
 

@@ -5,7 +5,7 @@ one more step gives W <= TV, and with e = min(W - V) the bound V + e / (1 - d); 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from momentsdp.engine.method import Declined, Slices, Work
 from momentsdp.engine.partition import Axis, axes_of, corners_of, cut_states, graded, spread_of
 from momentsdp.engine.quadratic_rule import QuadraticRule
 from momentsdp.engine.recursion import SUSPECT
+from momentsdp.engine.threads import Team
 from momentsdp.methods.cells.expectation import (
     Expectation,
     Planes,
@@ -57,8 +58,8 @@ class _Moves:
 
 
 class _Stage:
-    def __init__(self, now: Round, axes: Sequence[Axis], parts: int, clock: Clock) -> None:
-        self.now, self.axes, dynamics = now, axes, now.dynamics
+    def __init__(self, now: Round, axes: Sequence[Axis], parts: int, clock: Clock, team: Team) -> None:
+        self.now, self.axes, self.team, dynamics = now, axes, team, now.dynamics
         self.low, self.high = corners_of(axes)
         self.listed, self.spans = sorted_controls(now, MOST_LISTED)
         noises = sum(not one.variable.finite for one in dynamics.seen + dynamics.unseen)
@@ -173,7 +174,14 @@ class _Stage:
         return Planes(self.axes, found[0] - np.abs(found[1:]).sum(axis=0) * np.where(is_flat, 1.0, 1e-12), slopes.T)
 
     def step_back(self, later: Planes | None) -> Planes:
-        return self.as_planes(np.hstack([self.by_cell(*self.branched(one, later)) for one in self.first_moves()]))
+        return self.as_planes(
+            self._side_by_side(lambda one: self.by_cell(*self.branched(one, later)), self.first_moves())
+        )
+
+    def _side_by_side(self, work: Callable[[_Moves], Floats], parts: Iterable[_Moves]) -> Floats:
+        found = np.hstack(self.team.map(np.errstate(all="ignore")(work), list(parts)))
+        self.expectation.count_work()
+        return found
 
     def with_floors(self, planes: Planes, later: float) -> float:
         """On a wide cell a plane can sink stage by stage, and draw all others down. Returns the least that V is."""
@@ -247,14 +255,15 @@ class _Stage:
 
     def _residual(self, planes: Planes, slopes: Floats, frozen: list[_Moves], is_whole: bool) -> Floats:
         """The least of W - V on each cell. Unless `is_whole`, only each group's best move is taken."""
-        found = []
-        for moves in frozen:
+
+        def stepped(moves: _Moves) -> Floats:
             own = self.planes(moves if is_whole or moves.best is None else moves.best, planes)
             if is_whole:
                 heights = own[0] - np.abs(own[1:] - moves.slopes[..., None]).sum(axis=0)  # type: ignore[index]
                 moves.best = moves.taken(heights.argmin(axis=1)[:, None])
-            found.append(self.by_cell(moves, own))
-        whole, kept = np.hstack(found), np.nan_to_num(planes.slopes.T[self.cut] * self.radii)
+            return self.by_cell(moves, own)
+
+        whole, kept = self._side_by_side(stepped, frozen), np.nan_to_num(planes.slopes.T[self.cut] * self.radii)
         return lowered(whole[0] - np.abs(whole[1:] - kept).sum(axis=0) * (1 + 1e-9)) - planes.constants
 
 
@@ -268,10 +277,10 @@ def _widest_graded(axis: Axis) -> float:
     )
 
 
-def _one_pass(ledger: PolicyLedger, axes: list[list[Axis]], parts: int) -> float:
+def _one_pass(ledger: PolicyLedger, axes: list[list[Axis]], parts: int, team: Team) -> float:
     process, found, least = ledger.process, dict[int | None, Planes](), 0.0
     for now in reversed(process.rounds):
-        stage = _Stage(now, axes[now.step], parts, ledger.clock)
+        stage = _Stage(now, axes[now.step], parts, ledger.clock, team)
         if now.later == now.step:
             planes, least = stage.for_ever(ledger.estimate)
             shift = (
@@ -314,7 +323,8 @@ def work(ledger: PolicyLedger) -> Slices:
             ):
                 return
             try:
-                bound = _one_pass(ledger, axes, int(parts))
+                with Team(ledger.options.threads) as team:
+                    bound = _one_pass(ledger, axes, int(parts), team)
             except MemoryError:
                 return
         is_simulated = ledger.best and ledger.best.standard_error is not None  # then no bound can close the gap

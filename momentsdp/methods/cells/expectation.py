@@ -159,6 +159,7 @@ class Expectation:
 
     def __init__(self, now: Round, known: Sequence[str], chosen: Sequence[str], unseen: Outcomes, clock: Clock) -> None:
         self.now, self.unseen, self.clock, self.kept = now, unseen, clock, len(known)
+        self._uncounted: list[int] = []
         self.binned = [name for name in unseen.low if (unseen.low[name] < unseen.high[name]).any()]
         self.boxed, self.steered = (*known, *chosen, *self.binned), len(known) + len(chosen)
         if len(self.boxed) > MOST_SLOPES:
@@ -206,10 +207,14 @@ class Expectation:
         if self.steered > self.kept and not self.unseen.varying:
             self._along_limits(mean, forms, shape, ~is_better.any(axis=0))
         mean[0] -= np.abs(mean[1 + self.kept :]).sum(axis=0) * (1 + SLACK)
-        self.clock.count(
-            local_steps=3, cell_boxes=is_poor.size * len(sides) * (1 + len(self.boxed)) / 2.5 + 2 * is_poor.sum()
-        )
+        self._uncounted.append(is_poor.size * len(sides) * (1 + len(self.boxed)) + 5 * int(is_poor.sum()))
         return mean[: 1 + self.kept]
+
+    def count_work(self) -> None:
+        """Of the calls so far, which may have come from several threads."""
+        self.clock.count(local_steps=3 * len(self._uncounted), cell_boxes=sum(self._uncounted) / 2.5)
+        self._uncounted.clear()
+        self.clock.check()
 
     def ranges(self, ends: Ends, chosen: Any = None) -> dict[str, Range]:
         found = {name: self.now.problem.outer(name, one, one) for name, one in self.now.data.items()}

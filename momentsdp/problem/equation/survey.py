@@ -87,10 +87,15 @@ class Survey:
     def error(self, substeps: int) -> Error:
         if substeps not in self._errors:
             error = self._own_error(substeps)
-            if ALLOWED / AMPLIFICATION / 2 < error.share <= ALLOWED:
+            if ALLOWED / AMPLIFICATION / 2 < error.share <= ALLOWED and not self._is_the_samples(error, substeps):
                 error = amplified(error, self._built_up_error(substeps), AMPLIFICATION)
             self._errors[substeps] = error
         return self._errors[substeps]
+
+    def _is_the_samples(self, error: Error, substeps: int) -> bool:
+        """A small error that is the same with half as many steps is that of the sample's own integration."""
+        is_small = substeps >= 32 and error.share <= 3 * ALLOWED / AMPLIFICATION
+        return is_small and abs(self._own_error(substeps // 2).share - error.share) <= error.share / 5
 
     def _at_an_edge(self) -> Flags:
         """Which moves end next to where a rate has no value, or begin just past there."""
