@@ -21,7 +21,8 @@ from momentsdp.methods.static.coordinates import straightened
 from momentsdp.methods.static.curves import falls_for_ever
 from momentsdp.methods.static.far_field import confined
 from momentsdp.methods.static.polynomials import multiplied_out
-from momentsdp.methods.static.unrolling import unroll
+from momentsdp.methods.static.separable import Separable
+from momentsdp.methods.static.unrolling import unroll, without_defined
 from momentsdp.problem.problem import Problem
 from tests.support.helpers import model_from
 from tests.support.kinds import static
@@ -52,7 +53,7 @@ def unrolled(document):
 
 
 def system_of(document):
-    return straightened(multiplied_out(unrolled(document)), lambda: None)
+    return straightened(multiplied_out(without_defined(unrolled(document))), lambda: None)
 
 
 def finish(work):
@@ -184,3 +185,37 @@ def test_an_equality_removes_a_variable_but_not_its_bounds():
     problem = unrolled(static("x*y", ["3*x + y**2 == 1"], x=(0, 1), y=()))
     assert (len(problem.unknowns), len(problem.inequalities), problem.equalities) == (1, 2, ())
     assert problem.controls(np.array([0.5]), 1).ravel().tolist() == [float(Fraction(1, 4)), 0.5]
+
+
+ALONE = ["abs(sin(5*#))", "-#**2", "sqrt(# + 1)", "floor(2*#)", "1/(# + 2.5)", "#**3", "log(#)", "where(# > 0.3, 1, #)"]
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_separable_boxes_keep_every_point_under_the_level(seed):
+    random = np.random.default_rng(seed)
+
+    def added():
+        return " + ".join(f"({random.choice(ALONE).replace('#', name)})" for name in "abcd")
+
+    constraints = ["a + b + c + d >= 1.5", "a**2 >= 0.1", *(f"{added()} <= 3" for _ in range(seed % 3))]
+    problem = unrolled(static(added(), constraints, **dict.fromkeys("abcd", (-2, 2))))
+    assert Separable.of(problem)
+    costs = sampled(problem, points := random.uniform(-2, 2, (4, 200_000)))
+    best = np.argsort(costs)[:20]
+    search, level = BoxSearch(problem), costs[best[-1]] + 1e-9
+    for _ in range(3):
+        search.advance(level)
+        assert search.bound <= costs.min()
+        for point in points[:, best[np.isfinite(costs[best])]].T[:, :, None]:
+            assert ((search.lower <= point) & (point <= search.upper)).all(axis=0).any()
+
+
+def test_pipes_that_share_a_flow_need_few_boxes():
+    """At the optimum five run at the kink and one at its limit."""
+    optimum = 0.8 + 1.8 - 60 / (270 - 60 - 5 * 60 / 1.8)
+    document = static("sum(abs(1.8 - 60/flow))", ["sum(flow) == 270"], flow={"size": 7, "min": 30, "max": 60})
+    search = BoxSearch(unrolled(document))
+    while search.bound < optimum - 1e-6 and search.count < 20_000:
+        search.advance(optimum + 1e-6)
+        assert search.bound <= optimum
+    assert search.bound == pytest.approx(optimum, abs=2e-6)

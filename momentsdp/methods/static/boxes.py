@@ -10,6 +10,7 @@ from momentsdp.arithmetic.program import program_of
 from momentsdp.arithmetic.tightening import Boxes, Relation
 from momentsdp.arrays import Flags, Floats
 from momentsdp.methods.static.mean_values import judge
+from momentsdp.methods.static.separable import SLICES, Separable
 from momentsdp.methods.static.unrolling import Static
 
 
@@ -45,6 +46,8 @@ class BoxSearch:
         self._units = np.minimum(static.box[1] - static.box[0], 1)[:, None]
         self._is_real = np.array([one.is_real for one in static.unknowns], bool)[:, None]
         size = len(program_of(static.formulas)) * len(static.unknowns) + len(static.formulas) ** 2
+        self._separable = Separable.of(static)
+        size = SLICES * len(self._separable.program) if self._separable else size
         self._most = int(np.clip(TUNING.work / size, 8, TUNING.most))
         self._random = np.random.default_rng(0)
 
@@ -93,7 +96,10 @@ class BoxSearch:
         self.feasible = self.promising = None
         if not len(lows):
             return lower, upper, lows, lower
-        verdict = judge(static, lower, upper, self._centres(lower, upper), level)
+        if self._separable:
+            verdict = self._separable.judge(lower, upper, level)
+        else:
+            verdict = judge(static, lower, upper, self._centres(lower, upper), level)
         lower, upper, centres, lows = verdict.lower, verdict.upper, verdict.centres, np.maximum(lows, verdict.lowest)
         if verdict.costs[best := verdict.costs.argmin()] < np.inf:
             self.feasible = centres[:, best], float(verdict.costs[best])

@@ -46,7 +46,7 @@ def judge(static: Static, lower: Floats, upper: Floats, centres: Floats, level: 
     for end, steep, other in ((lower, slopes.high[0], slopes.low[0]), (upper, slopes.low[0], slopes.high[0])):
         centres = np.where(np.isinf(steep) & np.isfinite(other) & np.isfinite(end), end, centres)
     points = {name: Range(row, row) for name, row in zip(static.names, centres, strict=True)}
-    at_centre = _stacked(program_of(static.formulas).run(INTERVALS, points), lower.shape[1:])
+    at_centre = stacked(program_of(static.formulas).run(INTERVALS, points), lower.shape[1:])
     offsets = add(Range(lower, upper), Range(-centres, -centres))
     first_equality = 1 + len(static.inequalities)
     is_equality = (np.arange(len(static.formulas)) >= first_equality)[:, None]
@@ -103,10 +103,10 @@ def _over_boxes(static: Static, lower: Floats, upper: Floats) -> tuple[Range, Ra
     rows = zip(static.names, lower, upper, np.eye(len(lower))[:, :, None], strict=True)
     inputs = {name: Sloped(Range(low, high), Range(axis, axis)) for name, low, high, axis in rows}
     values, slopes = zip(*program_of(static.formulas).run(SLOPES, inputs), strict=True)
-    return _stacked(values, lower.shape[1:]), _stacked(slopes, lower.shape)
+    return stacked(values, lower.shape[1:]), stacked(slopes, lower.shape)
 
 
-def _stacked(ranges: Sequence[Range], shape: tuple[int, ...]) -> Range:
+def stacked(ranges: Sequence[Range], shape: tuple[int, ...]) -> Range:
     low, high = (np.array([np.broadcast_to(one[side], shape) for one in ranges]) for side in (0, 1))
     return Range(np.fmax(low, -np.inf), np.fmin(high, np.inf))
 

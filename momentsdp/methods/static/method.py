@@ -48,22 +48,25 @@ def _work(problem: Problem, ledger: Ledger) -> Slices:
     yield Work()
     from momentsdp.methods.static.parts import parts_of
     from momentsdp.methods.static.provers import Case
-    from momentsdp.methods.static.unrolling import unroll
+    from momentsdp.methods.static.separable import Separable
+    from momentsdp.methods.static.unrolling import unroll, without_defined
 
     ledger.clock.count(relaxed_operations=problem.horizon * problem.operations)
     with ledger.clock.phase("compile"):
-        parts = parts_of(ledger, unroll(problem))
-        if any(sum(one.is_real for one in part.static.unknowns) > TUNING.most_real for part in parts):
+        static = unroll(problem)
+        reduced = parts_of(ledger, without_defined(static))
+        is_small = all(sum(one.is_real for one in part.static.unknowns) <= TUNING.most_real for part in reduced)
+        is_separable = Separable.of(static) is not None
+        if not (is_small or is_separable):
             raise Declined(f"more than {TUNING.most_real} continuous decisions are coupled")
-        whole, by_case = (
-            [[Case(part, one) for one in part.static.cases(most)] for part in parts] for most in (0, TUNING.most_cases)
-        )
+        whole = [[Case(part, part.static)] for part in (parts_of(ledger, static) if is_separable else reduced)]
+        by_case = [[Case(part, one) for one in part.static.cases(TUNING.most_cases)] for part in reduced if is_small]
     ways = (
         ("boxes", whole, Case.by_boxes),
         ("squares", by_case, Case.by_squares),
         ("far_field", by_case, Case.by_far_field),
     )
-    yield Fork([(name, _prove(ledger, groups, way)) for name, groups, way in ways])
+    yield Fork([(name, _prove(ledger, groups, way)) for name, groups, way in ways if groups])
 
 
 METHOD = Method(

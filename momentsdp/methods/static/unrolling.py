@@ -190,21 +190,29 @@ def unroll(problem: Problem) -> Static:
     )
     inequalities, equalities = tuple(relations[False]), tuple(relations[True])
     static = Static(tuple(unknowns), nodes.add(*costs), inequalities, equalities, tuple(decisions), is_faithful)
-    return without_defined(static.with_values({}))
+    return without_defined(static.with_values({}), most_names=2)
 
 
-def without_defined(static: Static) -> Static:
-    """While an equality reads a x + (terms without x) = 0 for an a that is never 0, put its value in the place of x."""
-    while found := min(_definitions(static), key=lambda one: len(one[1].limits(ZERO)), default=None) or next(
-        _quotients(static), None
-    ):
+def without_defined(static: Static, most_names: float = math.inf) -> Static:
+    """While an equality reads a x + (terms without x) = 0 for an a that is never 0, put its value in the place of x.
+
+    An equality in two unknowns leaves a sum of terms in one unknown as such a sum.
+    """
+    while True:
+        short = replace(static, equalities=tuple(one for one in static.equalities if len(one.names) <= most_names))
+        found = min(_definitions(short), key=_limits_lost, default=None)
+        if not (found := found or min(_quotients(short), key=_limits_lost, default=None)):
+            return static
         equality, unknown, value = found
         static = replace(
             static,
             inequalities=(*static.inequalities, *unknown.limits(value)),
             equalities=tuple(one for one in static.equalities if one is not equality),
         ).with_values({unknown.name: value})
-    return static
+
+
+def _limits_lost(definition: tuple[Node, Unknown, Node]) -> int:
+    return len(definition[1].limits(ZERO))
 
 
 def _definitions(static: Static) -> Iterator[tuple[Node, Unknown, Node]]:
