@@ -7,6 +7,7 @@ backwards along the horizon. A cutoff adds one more constraint on each stage's c
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from weakref import WeakKeyDictionary, proxy
 import numpy as np
 
 from momentsdp.arithmetic.intervals import SMALLEST
-from momentsdp.arithmetic.nodes import ONE, ZERO, variable
+from momentsdp.arithmetic.nodes import ONE, ZERO, variable, walk
 from momentsdp.arithmetic.program import program_of
 from momentsdp.arithmetic.roundoff import EPSILON
 from momentsdp.arithmetic.tightening import Boxes, Relation
@@ -31,6 +32,7 @@ PASSES = 6
 # Stage-by-stage propagation costs about a millisecond a stage; past this only whole-horizon passes run.
 LONGEST_SEQUENTIAL = 5000
 MOST_QUICK_OPERATIONS = 50_000
+FEWEST_PRODUCTS, SLICES, MOST_SHAVING_OPERATIONS = 6, 33, 40_000
 GENERATOR_STAGES = 256
 MOST_AFFINE_STATES = 64
 # A range that still grows is widened by this share, so many times; then it is given up.
@@ -154,6 +156,7 @@ class _Tightener:
                 self.caps = cutoff - before - after + 2 * EPSILON * (abs(cutoff) + np.abs(before) + np.abs(after))
                 yield from self.run()
                 yield from self.bound_static_controls()
+                yield from self.shave()
         except NoPlan:
             self._is_empty = True
             return
@@ -298,6 +301,30 @@ class _Tightener:
                 self.intersect(columns, 0, -np.array(radii), np.array(radii))
                 yield from self.all_stages()
 
+    def shave(self) -> Iterator[None]:
+        """In a one-stage problem with open ranges, cut the control that nearly every product holds into slices.
+
+        A free duration is such a one. Within a slice, ranges pass along the discretised horizon, a step for each pass.
+        """
+        problem, box = self.problem, self.box
+        if problem.horizon > 1 or not has_unbounded_control(problem, box) or (hub := _hub_of(problem)) is None:
+            return
+        relations = [*stage_relations(problem, False, box, 0), Relation(problem.stage_cost.expr, -np.inf, self.caps[0])]
+        low, high = box.lower[hub, 0], box.upper[hub, 0]
+        first, last = np.clip(np.where(np.isfinite([low, high]), [low, high], 0), low, high)
+        cuts = np.unique([low, *np.clip([*np.linspace(first, last, SLICES), 0], low, high), high])
+        boxes = self.boxes(np.zeros(len(cuts) - 1, int), terminal=False)
+        boxes.bounds[problem.names[hub]], is_alive = (cuts[:-1], cuts[1:]), np.ones(len(cuts) - 1, bool)
+        for _ in range(min(len(problem.names), MOST_SHAVING_OPERATIONS // problem.operations) // 4):
+            yield
+            is_alive &= boxes.narrow(relations, passes=4)
+            self._operations += 12 * problem.operations
+            if not is_alive.any():
+                raise NoPlan
+        lower, upper = (one[:, is_alive] for one in _ends(list(boxes.bounds.values()), is_alive))
+        self.intersect(slice(len(lower)), 0, lower.min(axis=1), upper.max(axis=1))
+        self.snap_to_sets()
+
     def lowest_costs(self) -> Floats:
         horizon = self.problem.horizon
         lowest = np.empty(horizon + 1)
@@ -329,6 +356,16 @@ class _Tightener:
             radii = radii + EPSILON * (np.abs(centres) + radii) * (radii > 0)
             self.intersect(moving[:, None], stages + 1, (centres - radii).T, (centres + radii).T)
         return bool(problem.state_count == count and np.isfinite(radii).all())
+
+
+def _hub_of(problem: Problem) -> int | None:
+    products = [one for one in walk([one.expr for one in problem.formulas]) if one.op == "mul"]
+    products = [one for one in products if all(part.names for part in one.args)]
+    counts = Counter(part.payload for one in products for part in one.args if part.op == "input")
+    name, count = max(counts.items(), key=lambda one: one[1], default=("", 0))
+    column = problem.column_of.get(name)
+    is_hub = column is not None and not problem.finite[column] and count >= max(FEWEST_PRODUCTS, 0.9 * len(products))
+    return column if is_hub else None
 
 
 def _ends(ranges: list[Any], stages: Any) -> tuple[Floats, Floats]:

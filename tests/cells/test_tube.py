@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import momentsdp as ms
+from momentsdp.engine.costates import costates
 from momentsdp.frontend.passes.pipeline import statement_of
 from momentsdp.frontend.python_model import source_of
 from momentsdp.methods.cells.axes import Axes
-from momentsdp.methods.cells.costates import costates
 from momentsdp.methods.cells.enclosing import tube_box, value_bound_from_anywhere
 from momentsdp.methods.cells.layer import TooManyEdges
 from momentsdp.methods.cells.tube import Refiner

@@ -105,7 +105,7 @@ def _memory(ledger: Ledger) -> int:
 
 def _tilted(ledger: Ledger, refiner: "Refiner", tube: "Tube") -> "Tube | None":
     """With the incumbent's costates. A pass from it, at the same effort, must show that they raise the bound."""
-    from momentsdp.methods.cells.costates import costates
+    from momentsdp.engine.costates import costates
 
     found = costates(ledger.problem, ledger.incumbent, ledger.clock) if ledger.incumbent else None
     return None if found is None else refiner.tilted(tube, found)

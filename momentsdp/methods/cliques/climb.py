@@ -12,7 +12,7 @@ import numpy as np
 
 from momentsdp.arrays import Floats
 from momentsdp.engine.hierarchy import TopReached, hierarchy, limits_of, solve_and_post
-from momentsdp.engine.method import Declined, Slices, Work
+from momentsdp.engine.method import Declined, Fork, Slices, Wait, Work
 from momentsdp.engine.tightening import stage_bounds, variable_bounds
 from momentsdp.lowering.sparse.confinement import confined
 from momentsdp.lowering.sparse.pattern import Recipe
@@ -57,6 +57,7 @@ class Climb:
         self.random = np.random.default_rng(0)
         self.limits = limits_of(ledger, min(max(self.options.gap / 1000, 1e-9), 1e-7))
         self.tree: Tree | None = None
+        self._was_unbounded = False
         self.roughness = np.zeros(0)
         """For each variable, how far from flat its cliques last were."""
 
@@ -66,14 +67,25 @@ class Climb:
             if ledger.given:
                 offer_plans(ledger, *ledger.given, self.random)
                 yield Work(is_owed=self.is_asked)
-            yield from self._first_order()
-            for relaxation in hierarchy(self.order, self.options.order and self.order, self._relaxations_of_order):
-                if relaxation.size.seconds <= TUNING.longest:
-                    yield from self._branch(relaxation.size.seconds / 2 if self.problem.horizon == 1 else 0)
-                    yield from self._climb_to(relaxation)
+            while not (yield from self._hierarchy()):
+                pass
             yield from self._branch(math.inf)
         except NotSparse as reason:
             raise Declined(reason) from None
+
+    def _hierarchy(self) -> Generator[Work | Wait | Fork, None, bool]:
+        """Says whether it came to the end. It is left if a plan's cost has given every variable a range meanwhile."""
+        yield from self._first_order()
+        for relaxation in hierarchy(self.order, self.options.order and self.order, self._relaxations_of_order):
+            if relaxation.size.seconds > TUNING.longest:
+                continue
+            if self._was_unbounded and self.tree is None:
+                yield Work(relaxation.size.seconds)
+                if not self._is_unbounded:
+                    return False
+            yield from self._branch(relaxation.size.seconds / 2 if self.problem.horizon == 1 else 0)
+            yield from self._climb_to(relaxation)
+        return True
 
     def _unrolled(self) -> Unrolled:
         stage_bounds(self.ledger)
@@ -91,6 +103,10 @@ class Climb:
         """Whether a variable has no range but what the incumbent's cost gives it, which is seldom a good scale."""
         return has_unbounded_control(self.problem, self.problem.declared_box()) and not self.problem.constraints
 
+    @property
+    def _is_unbounded(self) -> bool:
+        return has_unbounded_control(self.problem, variable_bounds(self.ledger).box)
+
     def _focus(self) -> Floats | None:
         incumbent = self.ledger.incumbent
         return np.vstack([incumbent.states, np.pad(incumbent.controls, ((0, 0), (0, 1)))]) if incumbent else None
@@ -103,6 +119,7 @@ class Climb:
 
     def _first_order(self) -> Slices:
         unrolled = self._unrolled()
+        self._was_unbounded = self._is_unbounded
         first = self._relaxation(unrolled, Recipe(self.options.order, terms=self.options.sparsity == "terms"))
         self.recipe, self.order, relaxations = first.recipe, first.order, [first]
         if self.options.sparsity == "auto" and may_thin(first) and first.size.seconds > TUNING.quick:
@@ -233,6 +250,6 @@ class Climb:
         ledger, incumbent, first = self.ledger, self.ledger.incumbent, self.ledger.first_plan
         if incumbent and first and is_unbounded(self.problem, first, incumbent.controls - first.controls, self.clock):
             ledger.post(Ray())
-        elif has_unbounded_control(self.problem, variable_bounds(ledger).box):
+        elif self._is_unbounded:
             advice = "No bound can be certified while a continuous variable is unbounded; give each a min and a max."
             ledger.note(advice, is_excuse=True)

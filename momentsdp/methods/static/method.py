@@ -2,6 +2,7 @@
 
 The part "boxes" runs interval branch and bound on the formulas as written. The other two multiply them out and
 straighten the variables: "squares" tries a curve of descent and sums of squares, and "far_field" confines the boxes.
+The part "stages" takes a longer horizon a stage at a time.
 """
 
 import math
@@ -13,6 +14,7 @@ from momentsdp.backends.native import one_blas_thread
 from momentsdp.engine.method import WAIT, Declined, Fork, Method, Slices, Wait, Work
 from momentsdp.options import Options
 from momentsdp.problem.problem import Problem
+from momentsdp.problem.variable_bounds import has_unbounded_control
 from momentsdp.proof.claims import Bound
 from momentsdp.proof.ledger import Ledger
 
@@ -27,15 +29,17 @@ class _Tuning:
     most_real: int = 12  # continuous ones that are left in one part
     most_cases: int = 32  # more combinations of finite decisions are left to the boxes
     most_operations: int = 4000  # over the whole horizon
+    # For a horizon that is taken a stage at a time.
+    most_stages: int = 2000
+    most_in_a_stage: int = 8
+    most_stage_operations: int = 150
     slice: float = 0.02  # seconds for a round of boxes, or a Newton step
 
 
 TUNING = _Tuning()
 
 
-def _declines(problem: Problem, options: Options) -> str | None:
-    if problem.has_finite_controls_only:
-        return "every control is finite"
+def _too_large(problem: Problem) -> str | None:
     starts = len(problem.stated.starts)
     decisions = problem.horizon * (len(problem.control_columns) - starts) + starts
     most = TUNING.most_decisions if problem.states else TUNING.most_without_states
@@ -44,29 +48,50 @@ def _declines(problem: Problem, options: Options) -> str | None:
     return "the formulas are too long" if problem.horizon * problem.operations > TUNING.most_operations else None
 
 
+def _has_small_stages(problem: Problem) -> bool:
+    is_small = len(problem.names) <= TUNING.most_in_a_stage and problem.operations <= TUNING.most_stage_operations
+    is_open = has_unbounded_control(problem, problem.declared_box()) and not problem.angle.any()
+    return is_small and is_open and bool(problem.states) and 1 < problem.horizon <= TUNING.most_stages
+
+
+def _declines(problem: Problem, options: Options) -> str | None:
+    if problem.has_finite_controls_only:
+        return "every control is finite"
+    return None if _has_small_stages(problem) else _too_large(problem)
+
+
 def _work(problem: Problem, ledger: Ledger) -> Slices:
     yield Work()
+    ways = [] if _too_large(problem) else _on_the_whole(ledger)
+    if _has_small_stages(problem):
+        from momentsdp.methods.static.stages import by_stages
+
+        ways.append(("stages", by_stages(ledger)))
+    if not ways:
+        raise Declined(f"more than {TUNING.most_real} continuous decisions are coupled")
+    yield Fork(ways)
+
+
+def _on_the_whole(ledger: Ledger) -> list[tuple[str, Slices]]:
     from momentsdp.methods.static.parts import parts_of
     from momentsdp.methods.static.provers import Case
     from momentsdp.methods.static.separable import Separable
     from momentsdp.methods.static.unrolling import unroll, without_defined
 
-    ledger.clock.count(relaxed_operations=problem.horizon * problem.operations)
+    ledger.clock.count(relaxed_operations=ledger.problem.horizon * ledger.problem.operations)
     with ledger.clock.phase("compile"):
-        static = unroll(problem)
+        static = unroll(ledger.problem)
         reduced = parts_of(ledger, without_defined(static))
-        is_small = all(sum(one.is_real for one in part.static.unknowns) <= TUNING.most_real for part in reduced)
-        is_separable = Separable.of(static) is not None
-        if not (is_small or is_separable):
-            raise Declined(f"more than {TUNING.most_real} continuous decisions are coupled")
-        whole = [[Case(part, part.static)] for part in (parts_of(ledger, static) if is_separable else reduced)]
-        by_case = [[Case(part, one) for one in part.static.cases(TUNING.most_cases)] for part in reduced if is_small]
+        if any(sum(one.is_real for one in part.static.unknowns) > TUNING.most_real for part in reduced):
+            reduced = []
+        whole = [[Case(part, part.static)] for part in (parts_of(ledger, static) if Separable.of(static) else reduced)]
+        by_case = [[Case(part, one) for one in part.static.cases(TUNING.most_cases)] for part in reduced]
     ways = (
         ("boxes", whole, Case.by_boxes),
         ("squares", by_case, Case.by_squares),
         ("far_field", by_case, Case.by_far_field),
     )
-    yield Fork([(name, _prove(ledger, groups, way)) for name, groups, way in ways if groups])
+    return [(name, _prove(ledger, groups, way)) for name, groups, way in ways if groups]
 
 
 METHOD = Method(
@@ -74,7 +99,7 @@ METHOD = Method(
     "Plans, bounds and rays for a few continuous decisions, by intervals and exact sums of squares",
     _declines,
     _work,
-    parts=("boxes", "squares", "far_field"),
+    parts=("boxes", "squares", "far_field", "stages"),
 )
 
 

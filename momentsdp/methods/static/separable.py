@@ -25,9 +25,9 @@ FEWEST_UNKNOWNS, MOST_COUPLING, SLICES, ASCENTS = 4, 3, 48, 24
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """`program` has a term for each unknown, of the cost and of each coupling row; then the inequalities on one unknown.
+    """`program` has a term for each unknown, of the cost and of each coupling row; then the other inequalities.
 
-    Their `owners` are those unknowns. `is_signed` marks the coupling rows that are inequalities.
+    Each of those holds one unknown, its owner. `is_signed` marks the coupling rows that are inequalities.
     """
 
     names: list[str]
@@ -52,12 +52,14 @@ class Separable:
                 by_name[name] = nodes.add(by_name[name], factor * atom)
             terms += by_name.values()
         own = [one for one in static.inequalities if len(one.names) == 1]
-        owners = [names.index(*one.names) for one in own]
+        owners = [names.index(min(one.names)) for one in own]
         return cls(names, Program([*terms, *own]), np.array([one for _, one in coupling]), owners)
 
     def judge(self, lower: Floats, upper: Floats, level: float) -> Verdict:
         """The arrays are (unknowns, boxes). Inside, they are (rows, unknowns, boxes, slices)."""
-        edges = np.minimum(lower[..., None] + (upper - lower)[..., None] * np.linspace(0, 1, SLICES + 1), upper[..., None])
+        edges = np.minimum(
+            lower[..., None] + (upper - lower)[..., None] * np.linspace(0, 1, SLICES + 1), upper[..., None]
+        )
         edges[..., -1] = upper
         low, high = edges[..., :-1], edges[..., 1:]
         centres, count = low / 2 + high / 2, len(self.program.outputs) - len(self.owners)
@@ -67,7 +69,11 @@ class Separable:
         points = {name: Range(one, one) for name, one in zip(self.names, centres, strict=True)}
         over, slopes, at_centre = (
             Range(*(side.reshape(-1, *low.shape) for side in stacked(ranges[:count], low.shape[1:])))
-            for ranges in ([one.value for one in found], [one.slope for one in found], self.program.run(INTERVALS, points))
+            for ranges in (
+                [one.value for one in found],
+                [one.slope for one in found],
+                self.program.run(INTERVALS, points),
+            )
         )
         is_out = np.zeros(low.shape, bool)
         for owner, one in zip(self.owners, found[count:], strict=True):
@@ -92,7 +98,10 @@ class Separable:
         room = np.nextafter(level - lowest, np.inf) * (1 + 4 * EPSILON) + rounding
         is_kept = ~(is_out | (heights - least[..., None] > room[:, None]))
         widths = upper - lower
-        lower, upper = low.min(axis=-1, where=is_kept, initial=np.inf), high.max(axis=-1, where=is_kept, initial=-np.inf)
+        lower, upper = (
+            low.min(axis=-1, where=is_kept, initial=np.inf),
+            high.max(axis=-1, where=is_kept, initial=-np.inf),
+        )
         # What the slices leave open counts beside what the envelopes do.
         blur = _taken(central.low - heights, heights.argmin(axis=-1))
         doubts = np.nan_to_num(doubts + blur, nan=1.0, posinf=1e300) * np.nan_to_num((upper - lower) / widths).clip(0)

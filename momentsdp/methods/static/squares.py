@@ -6,7 +6,8 @@ where the g_k are 1, the inequalities and some of their products, the h_j are th
 monomials, and m is a power of 1 + |x|^2. Then cost >= cutoff - s on the whole feasible set, however far it reaches.
 
 Matrices well inside the cone are found in floats, rounded, and projected exactly onto the identity, after Peyrl and
-Parrilo (2008). To make room inside, the monomials whose rows of Q must vanish are dropped first.
+Parrilo (2008). To make room inside, the monomials whose rows of Q must vanish are dropped first, and then other
+directions, in faces.py.
 """
 
 import math
@@ -14,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations, combinations_with_replacement, product
 from operator import add
 
 import numpy as np
@@ -23,7 +24,8 @@ from flint import fmpq, fmpq_mat, fmpq_mpoly
 from momentsdp.arithmetic.exact import rational, to_float
 from momentsdp.arrays import Floats
 from momentsdp.methods.static.barrier import Iterate, central_path
-from momentsdp.methods.static.polynomials import Powers, System, fraction, log_size, terms_of
+from momentsdp.methods.static.faces import Terms, on_a_face
+from momentsdp.methods.static.polynomials import System, fraction, log_size, terms_of
 from momentsdp.methods.static.unrolling import End
 
 
@@ -36,23 +38,27 @@ class _Tuning:
     far_bound: int = 10_000  # in scaled unknowns; a bound farther out only spoils the conditioning
     no_room: float = 1e-9  # a least eigenvalue this near zero is zero
     vanishing: float = 1e-5  # and then a diagonal entry below this share of the largest is zero too
-    most_reductions: int = 6
+    most_reductions: int = 10
+    reluctance: int = 2**10  # a free polynomial is made small, so that it is used only where nothing else serves
     bits: int = 80  # kept after the binary point in rounding
 
 
 TUNING = _Tuning()
 
-Terms = dict[Powers, fmpq]
-Block = tuple[Terms, list[Powers]]
+Block = tuple[Terms, list[Terms]]
 """A g_k with its v_k."""
 
 
 @dataclass(frozen=True)
 class Certified:
-    """`point` is where the relaxation puts its mass, as a start for a local search."""
+    """`point` is where the relaxation puts its mass, as a start for a local search.
+
+    The bound is on the cost less the `weights` times the free polynomials.
+    """
 
     bound: End = -math.inf
     point: Floats | None = None
+    weights: tuple[Fraction, ...] = ()
 
 
 def attempts(system: System) -> Iterator[tuple[int, int]]:
@@ -66,14 +72,18 @@ def attempts(system: System) -> Iterator[tuple[int, int]]:
             yield from [(first + extra, extra)] * (is_open and extra > 0)
 
 
-def certify(system: System, attempt: tuple[int, int], cutoff: End, level: End) -> Generator[None, None, Certified]:
+def certify(
+    system: System, attempt: tuple[int, int], cutoff: End, level: End, free: Sequence[fmpq_mpoly] = ()
+) -> Generator[None, None, Certified]:
     """Stops at `level`. Without a cutoff, it tries to show that no point is feasible. Yields after each step."""
     context = system.cost.context()
     excess = system.cost - rational(Fraction(cutoff)) if math.isfinite(cutoff) else context.constant(-1)
     size = _size(excess)
     enough = to_float(rational(Fraction(cutoff) - Fraction(level)) / size) if math.isfinite(cutoff) else 0.5
     multiplier = sum((system.generators[at] ** 2 for at in system.used), context.constant(1)) ** attempt[1]
-    identity = _Identity(system, attempt[0], excess / size * multiplier, multiplier)
+    units = [TUNING.reluctance * _size(one) for one in free]
+    leaning = [terms_of(one / unit * multiplier) for one, unit in zip(free, units, strict=True)]
+    identity = _Identity(system, attempt[0], excess / size * multiplier, multiplier, leaning)
     if (inside := (yield from identity.find_inside())) is None:
         return Certified()
     trail: list[Iterate] = []
@@ -88,8 +98,9 @@ def certify(system: System, attempt: tuple[int, int], cutoff: End, level: End) -
         yield
         if (exact := identity.checked(iterate.blocks)) is not None:
             if not math.isfinite(cutoff):
-                return Certified(math.inf if exact < 1 else -math.inf, point)
-            return Certified(Fraction(cutoff) - fraction(exact * size), point)
+                return Certified(math.inf if exact[0] < 1 else -math.inf, point)
+            weights = (fraction(one * size / unit) for one, unit in zip(exact[::-1], units[::-1], strict=False))
+            return Certified(Fraction(cutoff) - fraction(exact[0] * size), point, tuple(weights)[::-1])
     return Certified(point=point)
 
 
@@ -97,8 +108,12 @@ def _size(polynomial: fmpq_mpoly) -> fmpq:
     return fmpq(2) ** max(map(log_size, polynomial.coeffs()), default=0)
 
 
-def _times(first: Powers, second: Powers) -> Powers:
-    return tuple(map(add, first, second))
+def _times(first: Terms, second: Terms) -> Terms:
+    found: Terms = {}
+    for (one, factor), (other, value) in product(first.items(), second.items()):
+        powers = tuple(map(add, one, other))
+        found[powers] = found[powers] + factor * value if powers in found else factor * value
+    return {powers: value for powers, value in found.items() if value}
 
 
 def _weights(system: System) -> list[fmpq_mpoly]:
@@ -119,30 +134,31 @@ def _weights(system: System) -> list[fmpq_mpoly]:
 class _Identity:
     """Its first block is s. Once a point inside is found, `tensors` and `target` are its equations, without the p_j."""
 
-    def __init__(self, system: System, order: int, known: fmpq_mpoly, multiplier: fmpq_mpoly) -> None:
+    def __init__(
+        self, system: System, order: int, known: fmpq_mpoly, multiplier: fmpq_mpoly, free: list[Terms]
+    ) -> None:
         count, used = len(system.generators), system.used
 
-        def monomials(degree: int) -> list[Powers]:
+        def monomials(degree: int) -> list[Terms]:
             choices = (one for size in range(degree + 1) for one in combinations_with_replacement(used, size))
-            return [tuple(one.count(at) for at in range(count)) for one in choices]
+            return [{tuple(one.count(at) for at in range(count)): fmpq(1)} for one in choices]
 
         self.count, self.known = len(system.origin), terms_of(known)
         self.blocks: list[Block] = [(terms_of(-multiplier), monomials(0))]
         self.blocks += [(terms_of(g), monomials((2 * order - int(g.total_degree())) // 2)) for g in _weights(system)]
         self._drop(set())
         self.free: list[Terms] = [
-            {_times(powers, shift): value for powers, value in terms_of(h / _size(h)).items()}
+            _times(terms_of(h / _size(h)), shift)
             for h in system.equalities
             if not h.is_zero()
             for shift in monomials(2 * order - int(h.total_degree()))
-        ]
+        ] + free
 
     def _columns(self) -> Iterator[tuple[int, int, int, Terms]]:
         """For each block and entry of its upper triangle, the polynomial that it multiplies."""
         for at, (weight, basis) in enumerate(self.blocks):
             for (row, first), (column, second) in combinations_with_replacement(enumerate(basis), 2):
-                shift = _times(first, second)
-                yield at, row, column, {_times(powers, shift): value for powers, value in weight.items()}
+                yield at, row, column, _times(weight, _times(first, second))
 
     def _drop(self, places: set[tuple[int, int]]) -> None:
         kept = [
@@ -221,7 +237,10 @@ class _Identity:
                 (at, int(row)) for at, block in enumerate(blocks) for row in np.flatnonzero(block.diagonal() < least)
             }
             if not (places := places - {(0, 0)}):
-                return None
+                pairs = list(zip(self.blocks, blocks, strict=True))[1:]
+                self.blocks[1:] = [(weight, on_a_face(basis, block)) for (weight, basis), block in pairs]
+                if sizes == [len(basis) for _, basis in self.blocks]:
+                    return None
             self._drop(places)
         return None
 
@@ -232,8 +251,8 @@ class _Identity:
         mass = moments[self.rows[(0,) * width]]
         return np.array([0.0 if row is None else moments[row] / mass for row in places]) if mass else None
 
-    def checked(self, blocks: Sequence[Floats]) -> fmpq | None:
-        """The s of an exact identity near these matrices, if there is one."""
+    def checked(self, blocks: Sequence[Floats]) -> list[fmpq] | None:
+        """The numbers of an exact identity near these matrices, if there is one: s first, and the free ones last."""
         values = np.array([blocks[at][row, column] * (1 + (row != column)) for at, row, column, _ in self.columns])
         free = np.linalg.lstsq(self.free_matrix, self.wanted - self.matrix @ values, rcond=None)[0]
         exact = [fmpq(round(value * 2**TUNING.bits), 2**TUNING.bits) for value in (*values.tolist(), *free.tolist())]
@@ -254,7 +273,7 @@ class _Identity:
         matrices = [fmpq_mat(len(basis), len(basis)) for _, basis in self.blocks]
         for (at, row, column, _), value in zip(self.columns, exact, strict=False):
             matrices[at][row, column] = matrices[at][column, row] = value / (1 + (row != column))
-        return exact[0] if all(map(is_semidefinite, matrices[1:])) else None
+        return exact if all(map(is_semidefinite, matrices[1:])) else None
 
     def _residual(self, values: Sequence[fmpq], polynomials: Sequence[Terms]) -> Terms:
         residual = dict.fromkeys(self.rows, fmpq(0)) | self.known

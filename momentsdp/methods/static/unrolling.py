@@ -161,18 +161,18 @@ def unroll(problem: Problem) -> Static:
 
     states = {one.name: one.initial for one in problem.states}
     for stage in range(problem.horizon + 1):
-        terminal, data = stage == problem.horizon, _data(problem, stage)
+        terminal, data = stage == problem.horizon, data_at(problem, stage)
         controls = {} if terminal else {n: chosen(one, n, stage, data) for one in problem.controls for n in one.names}
         decisions += controls.values()
         cost, constraints = problem.cost_and_constraints(terminal)
         formulas = [cost, *constraints, *(() if terminal else (one.next for one in problem.states))]
-        values = _substituted([one.expr for one in formulas], data | states | controls)
+        values = substituted([one.expr for one in formulas], data | states | controls)
         is_faithful &= all(is_polynomial(one, Unknowns(one.names)) for one in values)
         costs.append(values[0])
         for constraint, value in zip(constraints, values[1:], strict=False):
             relations[constraint.equality].append(value)
         for state, value in zip(problem.states, values[1 + len(constraints) :], strict=False):
-            data, states[state.name] = _data(problem, stage + 1), value
+            data, states[state.name] = data_at(problem, stage + 1), value
             if isinstance(state.domain, FiniteSets):
                 states[state.name] = member = chosen(state, state.name, stage + 1, data)
                 relations[True].append(call("sin", value - member) if state.angle else value - member)
@@ -186,7 +186,7 @@ def unroll(problem: Problem) -> Static:
         for one in problem.controls
         if isinstance(one.domain, Interval)
         for stage in range(problem.horizon)
-        for end in _ends(one.domain, stage, _data(problem, stage))
+        for end in _ends(one.domain, stage, data_at(problem, stage))
     )
     inequalities, equalities = tuple(relations[False]), tuple(relations[True])
     static = Static(tuple(unknowns), nodes.add(*costs), inequalities, equalities, tuple(decisions), is_faithful)
@@ -242,7 +242,7 @@ def _label(name: str, stage: int) -> str:
     return f"{name} at {stage}"
 
 
-def _data(problem: Problem, stage: int) -> dict[str, Node]:
+def data_at(problem: Problem, stage: int) -> dict[str, Node]:
     series = problem.stated.series.items()
     return {"t": number(stage), **{name: one.node(stage) for name, one in series if math.isfinite(one.floats[stage])}}
 
@@ -250,7 +250,7 @@ def _data(problem: Problem, stage: int) -> dict[str, Node]:
 def _ends(domain: Interval, stage: int, data: Mapping[str, Node]) -> list[Node | None]:
     floats = float(domain.lower[stage]), float(domain.upper[stage])
     return [
-        None if math.isinf(end) else number(end) if formula is None else _substituted([formula], data)[0]
+        None if math.isinf(end) else number(end) if formula is None else substituted([formula], data)[0]
         for end, formula in zip(floats, domain.exact, strict=True)
     ]
 
@@ -272,7 +272,7 @@ def _unknown(owner: Variable, name: str, stage: int, data: Mapping[str, Node]) -
     return Unknown(label, low, high, members, isinstance(domain, Interval) and domain.integer)
 
 
-def _substituted(roots: Sequence[Node], values: Mapping[str, Node]) -> list[Node]:
+def substituted(roots: Sequence[Node], values: Mapping[str, Node]) -> list[Node]:
     """Also drops each `snap`, which does not hold at the points between the members of a set."""
     done: dict[Node, Node] = {}
     for node in walk(roots):
