@@ -1,4 +1,6 @@
+import os
 import re
+import sysconfig
 from itertools import groupby
 
 import numpy as np
@@ -66,8 +68,9 @@ def test_histories_come_in_arrays_too():
 
 
 @pytest.mark.parametrize("kind", ["minimum", "maximum", "infeasible"])
-def test_pyomo_calls_it_as_a_solver(kind):
+def test_pyomo_calls_it_as_a_solver(kind, monkeypatch):
     require_module("pyomo")
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
     import pyomo.environ as pe
 
     model = pe.ConcreteModel()
