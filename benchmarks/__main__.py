@@ -36,6 +36,7 @@ SUITES = (
     "start-up",
     "sweep",
     "baseline",
+    "first-plans",
     "ablation",
     "exports",
     "relaxations",
@@ -94,7 +95,7 @@ def _require_solver(name: str) -> None:
 @click.option("--jobs", default=1, type=click.IntRange(1), help="Solves at once, in the suites with a list of models.")
 @click.option("--time-limit", type=click.FloatRange(0, min_open=True), help="For each solve, in place of its suite's.")
 @click.option("--kill-after", default=600.0, show_default=True, help="Seconds for any other measurement.")
-@click.option("--baseline", "other", type=FOLDER, help="An older checkout, for the suite `baseline`.")
+@click.option("--baseline", "other", type=FOLDER, help="An older checkout, for `baseline` and `first-plans`.")
 @click.option("--fresh", is_flag=True, help="Forget the earlier records in the output folder.")
 @click.option("--include", multiple=True, type=FILE, help="Another run's records.jsonl, read before the folder's own.")
 @click.option("--report", "only_report", is_flag=True, help="Measure nothing; rebuild the report from the records.")
@@ -134,8 +135,8 @@ def main(
     compared = [_with_whole_path(one.strip()) for one in (named or "").split(",") if one.strip()]
     for name in compared if "solvers" in chosen else ():
         _require_solver(name)
-    if "baseline" in chosen and not other:
-        raise click.UsageError("the suite `baseline` needs --baseline FOLDER")
+    if {"baseline", "first-plans"} & set(chosen) and not other:
+        raise click.UsageError("the suites `baseline` and `first-plans` need --baseline FOLDER")
     if other and not (other / "momentsdp" / "examples").is_dir():
         raise click.BadParameter(f"{other} is no checkout of momentsdp", param_hint="--baseline")
     journal = (output or (RESULTS / "quick" if quick else RESULTS)) / "records.jsonl"
@@ -160,6 +161,7 @@ def main(
             "rate": lambda: suites.scale_with_rate(harness, scope, Path(folder)),
             "sweep": lambda: search_speed.sweep(harness, scope, Path(folder)),
             "baseline": lambda: other and baseline.run(harness, scope, other),
+            "first-plans": lambda: other and baseline.run_first_plans(harness, other),
             "ablation": lambda: ablation.run(harness, seconds, scope.ablation_cases),
             "exports": lambda: exports.run(harness, Path(folder), time_limit, scope.export_cases, compared),
             "relaxations": lambda: quick or exports.run_options(harness),

@@ -1,15 +1,18 @@
 """The whole product against another checkout, to see what a change has cost."""
 
+import math
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.collection import MODELS
+from benchmarks.collection import CONTROL, MODELS, NEAR, entries
 from benchmarks.harness import COMMAND, ROOT, Harness, Target, run_python
 from benchmarks.suites import Scope
 
-MOST_SLOWDOWN = 1.2
+MOST_SLOWDOWN, PLAN_SHARE = 1.2, 0.5
+STARTS = {"loaded": "with its libraries loaded", "fresh": "in a fresh process"}
 LOWERED = MODELS / "sparse" / "rosenbrock-1000.toml", MODELS / "quadratic-chain.toml"
 
 
@@ -37,7 +40,32 @@ def run(harness: Harness, scope: Scope, other: Path) -> None:
         compare(name, [*COMMAND, "solve", name, "--json"])
 
 
+def run_first_plans(harness: Harness, other: Path) -> None:
+    published = entries(*CONTROL)
+    for name, start in product(harness.chosen(published), STARTS):
+        entry = published[name]
+        enough = entry.sign * entry.best + NEAR * entry.size
+        arguments = [ROOT / "benchmarks" / "near_plan.py", entry.path, entry.sign, enough, start]
+        for tool, checkout in (("baseline", other), ("momentsdp", ROOT)):
+            harness.keep("first-plans", f"{name}, {start}", tool, run_python(arguments, harness.limit, checkout)[0])
+
+
+def _first_plan_targets(harness: Harness) -> Iterator[Target]:
+    for start, words in STARTS.items():
+        runs = [one for one in harness.records if one["suite"] == "first-plans" and one["case"].endswith(start)]
+        ours, theirs = (
+            [one.get("seconds", {}).get("total", math.inf) for one in runs if one["tool"] == tool]
+            for tool in ("momentsdp", "baseline")
+        )
+        for name, pick in (("Median", median), ("Longest", max)) if ours and theirs else ():
+            share = pick(ours) / pick(theirs)
+            measured = f"{share:.2f}: {pick(ours):.2f} s against {pick(theirs):.2f} s"
+            what = f"{name} time to a plan within 0.5%, {words}"
+            yield Target(what, f"at most {PLAN_SHARE} of the baseline's", measured, share <= PLAN_SHARE)
+
+
 def targets(harness: Harness) -> Iterator[Target]:
+    yield from _first_plan_targets(harness)
     ratios = sorted(
         ((one["ratio"], one["case"]) for one in harness.records if one["suite"] == "baseline" and "ratio" in one),
         reverse=True,

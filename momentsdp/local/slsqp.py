@@ -11,8 +11,10 @@ from momentsdp.backends.native import ignored_warnings
 
 DIFFERENCE_STEP = 1e-6
 ITERATIONS = 300
-# SLSQP goes on to its iteration limit where the constraints cannot be met; this many idle steps end it.
-IDLE_STEPS = 8
+# SLSQP goes on to its iteration limit where the constraints cannot be met, or are degenerate. So many steps end it,
+# if they leave the miss as it was, or if none does better than an earlier one in either miss or cost.
+IDLE_STEPS, WANDERING_STEPS = 8, 25
+NO_MISS = 1e-6
 RESTORING_STEPS = 8
 
 
@@ -54,14 +56,17 @@ class LocalProblem:
         live = slopes.inequalities.any(axis=1) | (np.abs(values.inequalities) > 1e-12)
         rows = {"ineq": np.flatnonzero(live), "eq": _independent_rows(slopes.equalities)}
         constraints = [self._constraint(kind, chosen, slopes) for kind, chosen in rows.items() if len(chosen)]
-        trail, misses = [start], []
+        trail, misses, scores = [start], list[float](), list[tuple[float, float]]()
 
         def watch(point: Floats) -> None:
-            trail.append(point.copy())
             now = self.at(point)[0]
-            misses.append(max(-now.inequalities.min(initial=0), np.abs(now.equalities).max(initial=0)))
+            misses.append(miss := max(-now.inequalities.min(initial=0), np.abs(now.equalities).max(initial=0), NO_MISS))
+            is_outdone = any(one <= miss and cost < now.cost for one, cost in scores)
+            scores.append((miss, float(now.cost)))
+            trail.append(trail[-1] if is_outdone else point.copy())
             recent = misses[-IDLE_STEPS - 1 :]
-            if len(recent) > IDLE_STEPS and min(recent) > 1e-6 and max(recent) < 1.01 * min(recent):
+            is_idle = len(recent) > IDLE_STEPS and min(recent) > NO_MISS and max(recent) < 1.01 * min(recent)
+            if is_idle or (len(trail) > WANDERING_STEPS and trail[-1] is trail[-WANDERING_STEPS - 1]):
                 raise _Stalled
 
         with ignored_warnings(), suppress(_Stalled):

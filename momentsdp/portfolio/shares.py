@@ -52,6 +52,8 @@ SHARES: dict[str, list[tuple[Callable[[Situation], bool], Turn]]] = {
     ],
     "buckets": [
         (lambda now: now.has_long_stages, Turn(3)),
+        # The sweep carries rounding errors through every substep, which makes its first plan several times dearer.
+        (lambda now: now.is_integrated and now.can_list and now.before(0.02) and not now.has_plan, Turn(2, delay=-0.2)),
         (lambda now: now.has_plan and not now.before(3), Turn(1, delay=0.06)),
         (otherwise, Turn(2, delay=0.06)),
     ],

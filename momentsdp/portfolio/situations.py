@@ -111,9 +111,13 @@ class Situation:
         return self.problem.horizon >= LONG
 
     @property
+    def is_integrated(self) -> bool:
+        return self.problem.stated.step is not None
+
+    @property
     def has_long_stages(self) -> bool:
         """With so many substeps, only what runs them as machine code is quick."""
-        return self.can_list and self.problem.stated.step is not None and self.problem.operations > MOST_UNROLLED
+        return self.can_list and self.is_integrated and self.problem.operations > MOST_UNROLLED
 
     @property
     def has_flags(self) -> bool:

@@ -227,7 +227,9 @@ class LinearSearch:
                     self._restart_after *= 2
                     return "misled"
                 heard = clock.work
-                yield Work(TUNING.slice)
+                # Where only kinks need integers, a local solver may have a plan long before HiGHS.
+                is_slow = ledger.incumbent is None and ledger.problem.most_choices == 1
+                yield Work(TUNING.slice, standing="behind" if is_slow else "usual")
 
     def _follow_search(self, search: BranchAndCut, view: Scaled, meanwhile: float = 0.0) -> list[Floats]:
         """Its solutions in the next time slice, and in what it did `meanwhile`, which costs this thread nothing."""

@@ -51,23 +51,20 @@ Node = tuple[Box, Moments | None]
 class Brancher:
     """If it `is_asked` for, the relaxations of the whole problem are solved even when the gap is closed."""
 
-    def __init__(self, ledger: Ledger, is_asked: bool) -> None:
+    def __init__(self, ledger: Ledger, finder: PlanFinder, is_asked: bool) -> None:
         self.ledger, self.problem, self.options, self.clock = ledger, ledger.problem, ledger.options, ledger.clock
         with ledger.clock.phase("compile"):
             self.box = reach_of(ledger.problem, ledger.clock).box
-        self.finder, self.is_asked = PlanFinder(ledger, self.box), is_asked
+        self.finder, self.is_asked = finder, is_asked
         self.random = np.random.default_rng(0)
         self.node_order: int | None = None
         self.use_marginal = uses_marginal(self.problem, self.options)
 
-    def find_first_plans(self) -> None:
-        stage_bounds(self.ledger)
-        self.finder.search_grid()
-        if self.ledger.given:
-            self._mine(*self.ledger.given, ROOT_SUGGESTIONS)
-
     def slices(self) -> Slices:
         ledger, is_asked = self.ledger, self.is_asked
+        stage_bounds(ledger)
+        if ledger.given:
+            self._mine(*ledger.given, ROOT_SUGGESTIONS)
         yield Work(is_owed=is_asked)
         for relaxation in self._roots():
             yield Work(0.0 if self.options.names_a_relaxation else relaxation.size.seconds, is_asked)

@@ -1,11 +1,17 @@
 """Relaxations of rising order. With finite controls they give the sweep its value bounds; else plans and a tree."""
 
+from contextlib import nullcontext
+
 from momentsdp.engine.method import Method, Slices, Work
+from momentsdp.local.candidates import LocalSolver, PlanFinder
 from momentsdp.lowering.choice import takes_over
 from momentsdp.options import Options
 from momentsdp.problem.choices import can_list
 from momentsdp.problem.problem import Problem
 from momentsdp.proof.ledger import Ledger
+
+# On so few stages the search for a first plan is short, and no bounding comes between.
+FEW_STAGES = 200
 
 
 def _declines(problem: Problem, options: Options) -> str | None:
@@ -24,12 +30,14 @@ def _work(problem: Problem, ledger: Ledger) -> Slices:
         return
     is_asked = options.names_a_relaxation or options.all_plans  # only moments show several minimisers
     yield Work(is_owed=is_asked)
+    with ledger.clock.unbroken() if problem.horizon <= FEW_STAGES else nullcontext():
+        finder = PlanFinder(ledger, ledger.shared(LocalSolver).starts.box)
+        finder.search_grid()
+    yield Work(is_owed=is_asked or bool(ledger.given))
     from momentsdp.methods.moments.branching import Brancher
 
     ledger.clock.count(libraries=1)
-    brancher = Brancher(ledger, is_asked)
-    brancher.find_first_plans()
-    yield from brancher.slices()
+    yield from Brancher(ledger, finder, is_asked).slices()
 
 
 METHOD = Method(
