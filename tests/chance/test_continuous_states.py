@@ -134,6 +134,16 @@ def test_a_normal_noise_passes_any_wall():
     assert result.status == "infeasible" and "the domain of x" in result.message
 
 
+def test_csdp_agrees_with_the_relaxation(folder, command):
+    require_program("csdp")
+    command.json("export", MODELS / "saturated-scalar.toml", "--order", 1, "-o", "p.dat-s")
+    subprocess.run(["csdp", "p.dat-s", "p.sol"], capture_output=True, check=False)
+    ours = ms.relax(ms.load(MODELS / "saturated-scalar.toml"), order=1).solve()
+    theirs = ms.recover("p.dat-s", "p.sol", gap=10).to_dict()["relaxation"]
+    assert theirs["value"] == pytest.approx(ours.value, rel=1e-4)
+
+
+@pytest.mark.slow
 def test_csdp_solves_the_export_and_recover_takes_its_answer(folder, command):
     require_program("csdp")
     command.json("export", MODELS / "push-left-or-right.toml", "--order", 2, "-o", "push.dat-s")

@@ -54,6 +54,7 @@ def printed_by(script, folder, **environment):
     return done.stdout.strip()
 
 
+@pytest.mark.slow
 def test_an_emptied_cache_heals_and_loops_are_always_compiled(folder):
     assert printed_by(LOOP, folder, NUMBA_DISABLE_JIT="1") == "False False"
     for suffix in ("nbi", "nbc"):

@@ -11,7 +11,10 @@ from tests.support.helpers import ledger_of, model_from
 pytestmark = pytest.mark.filterwarnings("ignore::momentsdp.InputWarning")
 
 
-@pytest.mark.parametrize("seed", [*range(100), 171, 368, 1032, 2838, 4027, 4431])
+MORE_SEEDS = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(30, 100)]
+
+
+@pytest.mark.parametrize("seed", [*range(30), *MORE_SEEDS, 171, 368, 1032, 2838, 4027, 4431])
 def test_no_wrong_status_plan_count_or_bound(seed):
     assert audit(seed)
 

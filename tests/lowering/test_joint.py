@@ -17,6 +17,7 @@ def test_with_only_finite_variables_it_is_exact(name, command):
     assert all(sum(row) == pytest.approx(1) for rows in result["weights"].values() for row in rows)
 
 
+@pytest.mark.slow
 def test_fishing_bounds_rise_with_the_order():
     first, second, third = (ms.relax(ms.load("fishing-60"), order=order).solve().certified for order in (1, 2, 3))
     assert first <= second <= third <= EXPECTED["fishing-60"]["optimum"]

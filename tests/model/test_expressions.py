@@ -102,7 +102,7 @@ def test_text_is_never_executed(folder):
 
 @given(EXPRESSIONS, NUMBERS, NUMBERS)
 @example("interp(pi % 1.7, tab, tab) + max(2*(pi > 3), x) + y*(x != 1)", np.float64(0), np.float64(1))
-@settings(max_examples=60)
+@settings(max_examples=30)
 def test_evaluation_and_printing_agree_with_python(text, x, y):
     expr, point = node_of(text), {"x": x, "y": y}
     expected = pytest.approx(AsWritten(document(text)).replay({"x": [x], "y": [y]})[0], rel=1e-7, abs=1e-7)

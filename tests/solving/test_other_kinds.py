@@ -23,6 +23,7 @@ def test_against_a_plain_dynamic_program(document, relaxation):
     assert [result.objective, reference.cost_of(result.plan)] == pytest.approx([reference.dynamic_program()] * 2)
 
 
+@pytest.mark.slow
 def test_a_converter_too_long_for_the_search_alone():
     """The condensed form and the joint relaxation prove the same optimum."""
     document = kinds.converter(18)

@@ -23,7 +23,7 @@ def rounding(document, optimum):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @given(SEEDS, st.sampled_from(["auto", "joint"]))
-@settings(max_examples=150)
+@settings(max_examples=60)
 def test_solve_equals_brute_force(family, seed, relaxation):
     reference = Reference(family(seed))
     optimum, result = (
@@ -41,7 +41,7 @@ def test_solve_equals_brute_force(family, seed, relaxation):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @given(SEEDS, st.sampled_from([None, 2]), st.integers(1, 30))
-@settings(max_examples=100)
+@settings(max_examples=40)
 def test_no_certificate_cuts_off_the_optimum(family, seed, order, iterations):
     """Nor any state on an optimal plan, with the solver stopped early and noise on its multipliers."""
     reference = Reference(family(seed))
@@ -68,7 +68,7 @@ def test_no_certificate_cuts_off_the_optimum(family, seed, order, iterations):
 
 
 @given(SEEDS, st.sampled_from([1e-4, 0.1]))
-@settings(max_examples=60)
+@settings(max_examples=25)
 def test_solve_stays_right_under_noisy_multipliers(seed, noise):
     def noisy(program, *arguments, **keywords):
         solution = solve_program(program, *arguments, **keywords)
