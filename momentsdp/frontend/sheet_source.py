@@ -96,6 +96,8 @@ def _sheet(given: dict[str, Any], folder: Path, others: list[str], by_stage: boo
         has_words=are_labels,
     )
     positions = list(map(sheet.position, names))
+    if not sheet.rows:
+        raise ModelError(f"{sheet.place}: there is no row under the header")
     return data_of(sheet.reading([] if are_labels else positions), by_stage, given.get("decimal"), trusted=bool(rows))
 
 

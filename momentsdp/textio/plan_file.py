@@ -13,6 +13,7 @@ from momentsdp.textio.decimals import NO_VALUE, is_number
 from momentsdp.textio.headings import header_key, offer
 from momentsdp.textio.series import data_of
 from momentsdp.textio.spreadsheet import Sheet, read_sheet
+from momentsdp.textio.stamps import instants
 
 STAGE = "t"
 Labels = Mapping[str, Sequence[str]]
@@ -73,6 +74,8 @@ def read_cells(
 
 def _stages_by_label(sheet: Sheet, position: int, labels: Sequence[str]) -> list[int]:
     known, lines = {label: at for at, label in enumerate(labels)}, dict[int, int]()
+    if not known.keys() >= set(sheet.texts(position)):
+        known |= _stages_by_date(sheet, position, labels)
     for (line, _), cell in zip(sheet.rows, sheet.texts(position), strict=True):
         stage = known.get(cell) if cell in known else label_among(cell, labels)
         if stage is None or lines.setdefault(stage, line) != line:
@@ -81,6 +84,19 @@ def _stages_by_label(sheet: Sheet, position: int, labels: Sequence[str]) -> list
             )
             raise ModelError(f"{sheet.place}, row {line}: the stage's label {quote(cell)} {cause}")
     return list(lines)
+
+
+def _stages_by_date(sheet: Sheet, position: int, labels: Sequence[str]) -> dict[str, int]:
+    """A spreadsheet saves dates in its own spelling."""
+    cells = sheet.texts(position)
+    theirs, ours = instants(cells), instants(labels)
+    if not theirs or len(ours) != 1 or len(set(*ours)) < len(labels):
+        return {}
+    if len(theirs) > 1:
+        cause = f"in dates such as {quote(cells[0])}, the day cannot be told from the month"
+        raise ModelError(f"{sheet.place}, row {sheet.rows[0][0]}: {cause}. Write them like {quote(labels[0])}")
+    stages = {instant: stage for stage, instant in enumerate(ours.pop())}
+    return {cell: stages[one] for cell, one in zip(cells, theirs.pop(), strict=True) if one in stages}
 
 
 def _with_data(sheet: Sheet, positions: dict[str, int]) -> Sheet:

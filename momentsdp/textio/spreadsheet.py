@@ -167,7 +167,7 @@ def read_sheet(
     """
     is_book, names = tab is not None or (is_workbook(file) and not has_keys), Wanted(wanted)
     text = sheet_text(file, tab or None) if is_book else read_text(file, encoding)
-    path = f"{file}, sheet {quote(tab)}" if tab else str(file)
+    path = f"{file}, sheet {quote(tab)}" if tab else f"{file}{', first sheet' * is_book}"
     found = _find_header(path, text, names, ("\t",) if is_book else (NO_DELIMITER, *DELIMITERS))
     if found is None:
         raise ModelError(_no_header(path, text, wanted, has_keys and not (encoding or is_book)))

@@ -122,6 +122,13 @@ def read_times(position: int, heading: str, cells: Sequence[str]) -> list[Times]
     return sorted(readings, key=lambda one: (sum(map(abs, one.steps)), -one.trend))
 
 
+def instants(cells: Sequence[str]) -> set[tuple[float | None, ...]]:
+    """Each way to read all the cells as whole dates in one order, with no time zone."""
+    parts = [("", None) if OFFSET.search(cell) else _parts(cell) for cell in cells]
+    readings = (tuple(_seconds(*one, order) for one in parts) for order in ORDERS[:3])
+    return {reading for reading in readings if None not in reading}
+
+
 def is_stamp(cell: str) -> bool:
     return any(_seconds(*_parts(cell), order) is not None for order in ORDERS)
 

@@ -71,6 +71,10 @@ def test_a_workbook_and_its_csv_give_one_plan_whose_text_stays_text(plant, comma
     ("cells", "answer"),
     [
         ("Week,line\n2026-01-12,@on\n", 6),
+        ("Week,line\n12.01.2026,@on\n19.01.2026,\n", 6),
+        ("Week,line\n12 Jan 2026,@on\n", 6),
+        ("Week,line\n1/12/2026,@on\n", "row 2: in dates such as '1/12/2026', the day cannot be told from the month"),
+        ("Week,line\n1/13/2026,@on\n", "row 2: the stage's label '1/13/2026' is unknown"),
         ("t;LINE;note\n1;1;rush\n", 6),
         ("line\n\n@on\n", 6),
         ("t,line\n1,standby\n", "row 2, column 'line': the label 'standby' is unknown"),
@@ -108,6 +112,12 @@ def test_a_bad_workbook_is_refused_with_its_place(plant, command):
     command.refuses("solve", "book.toml", saying="over the limit of 64 MiB")
     (plant / "plant.xlsx").write_text("Week,Widget A\n")
     command.refuses("solve", "book.toml", saying="no .xlsx workbook")
+
+
+def test_a_sheet_with_only_its_header_is_refused(plant, command):
+    write_book(ROWS[:1])
+    (plant / "book.toml").write_text(MODEL.format(source='xlsx = "plant.xlsx"'))
+    command.refuses("solve", "book.toml", saying="plant.xlsx, first sheet: there is no row under the header")
 
 
 def test_what_if_questions_need_no_edit(plant, command):
