@@ -1,5 +1,6 @@
 """Array type names, and the few array operations that several layers need."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -32,3 +33,9 @@ def independent_columns(matrix: Floats, tolerance: float) -> Ints:
     triangle, pivots = qr(matrix, mode="r", pivoting=True)
     diagonal = np.abs(np.diag(triangle))
     return pivots[: len(diagonal)][diagonal > tolerance * diagonal[0]]
+
+
+@lru_cache(maxsize=1024)
+def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Remembered, since NumPy takes longer over it than over a stage of a narrow beam."""
+    return np.broadcast_shapes(*shapes)

@@ -16,6 +16,7 @@ from momentsdp.arithmetic.floats import FLOATS, Values
 from momentsdp.arithmetic.machine_code import arguments_of, compile_loop
 from momentsdp.arithmetic.nodes import WITH_PAYLOAD, Loop, Node, repeat, variable, walk
 from momentsdp.arithmetic.program import Program, Rules, program_of
+from momentsdp.arrays import common_shape
 
 # A kernel is compiled once NumPy has spent about as long on it as compiling will take.
 LOADING_SECONDS = 0.1
@@ -69,7 +70,7 @@ class Kernel:
         if self._compiled or self._spent >= due:
             values = [inputs[name] for name in self.program.inputs]
             shapes: list[Any] = [getattr(value, "shape", ()) for value in values]
-            shape = np.broadcast_shapes(*set(shapes))
+            shape = common_shape(*set(shapes))
             if 0 < len(shape) <= 2 and shape[-1] >= LANES and shape[0] > 0:
                 kinds = tuple(bool(one) + (bool(one) and one[-1] > 1) for one in shapes)
                 if kinds not in self._compiled and self._spent >= due:

@@ -57,7 +57,7 @@ class Beam:
 
     def enter(self, stage: int, parts: Sequence[Layer]) -> bool:
         """Make these ranked moves the states of a stage. Says whether there are any."""
-        layer = Layer(*(np.concatenate(part, -1) for part in zip(*parts, strict=True)))
+        layer = parts[0] if len(parts) == 1 else Layer(*(np.concatenate(one, -1) for one in zip(*parts, strict=True)))
         if len(layer.cost):
             self.layer = layer.only(self._thin(stage, layer))
             self.trail.append((self.layer.origin.astype(np.int32), self.layer.choice.astype(np.int32)))

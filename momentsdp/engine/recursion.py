@@ -6,7 +6,9 @@ It bounds nothing. It steers a plan or a policy, in a time that is linear in the
 """
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,24 +45,24 @@ class Grid:
 
     def corners(self, states: Sequence[Any]) -> list[tuple[Any, Any]]:
         """The number and the weight of each node around these points, or around the nearest ones inside."""
-        found: list[tuple[Any, Any]] = [(0, 1.0)]
+        first: Any = 0
+        found: list[tuple[Any, Any]] = []
         for axis, is_listed, is_angle, stride, values in zip(
             self.axes, self.is_listed, self.is_angle, self.strides, states, strict=True
         ):
             if is_listed or len(axis) == 1:
-                offset = stride * np.minimum(np.searchsorted(axis, values), len(axis) - 1)
-                found = [(index + offset, weight) for index, weight in found]
+                first = first + stride * axis[:-1].searchsorted(values)
                 continue
             place = np.fmax(np.interp(wrap_angle(values) if is_angle else values, axis, np.arange(len(axis))), 0)
             below = np.minimum((place + ON_A_NODE).astype(np.intp), len(axis) - 2)
             share = place - below
             share = np.where(share < ON_A_NODE, 0.0, np.where(share > 1 - ON_A_NODE, 1.0, share))
-            sides = (stride * below, 1 - share), (stride * (below + 1), share)
-            found = [(index + offset, weight * part) for index, weight in found for offset, part in sides]
-        return found
+            first, sides = first + stride * below, [(0, 1 - share), (stride, share)]
+            found = [(offset + step, weight * part) for offset, weight in found for step, part in sides] or sides
+        return [(first + offset if offset else first, weight) for offset, weight in found or [(0, 1.0)]]
 
     def at(self, values: Floats, states: Sequence[Any]) -> Any:
-        return sum(values.take(index) * weight for index, weight in self.corners(states))
+        return reduce(operator.add, [values.take(index) * weight for index, weight in self.corners(states)])
 
     def is_outside(self, states: Sequence[Any]) -> Any:
         outside: Any = False

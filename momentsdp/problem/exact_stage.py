@@ -123,9 +123,10 @@ class ExactStage:
         if not isinstance(domain, Interval):
             return value, 0.0
         rough = float(value) if type(value) is arb else exact.to_float(value)
+        blur = 2 * float(value.rad()) + 4 * math.ulp(rough) if type(value) is arb else 0.0
         for side, ends, formula in ((1, domain.lower, domain.exact[0]), (-1, domain.upper, domain.exact[1])):
             end = float(ends[stage])
-            is_clear = type(value) is not arb and side * rough > side * end  # rounding keeps order
+            is_clear = side * rough - blur > side * end  # rounding keeps order
             if (
                 math.isfinite(end)
                 and not is_clear

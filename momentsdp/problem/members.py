@@ -40,8 +40,10 @@ def settle_on_set(state: Variable, stage: Any, value: Any) -> tuple[Floats, Flag
     """The nearest member of a finite state's set, and whether the value looks like that member."""
     domain = state.domain
     assert isinstance(domain, FiniteSets)
-    if np.ndim(stage) == 0 or len(domain.sets) == 1:
-        members = members_at(state, int(np.min(stage)))
+    if len(domain.sets) == 1 or np.ndim(stage) == 0:
+        members = members_at(state, stage if isinstance(stage, int) else int(np.min(stage)))
+        if not state.angle and (is_member := members.take(members.searchsorted(value), mode="clip") == value).all():
+            return value + 0.0, is_member
         index, distance, spacing = nearest_members(members, value, state.angle)
         spacing = spacing if len(members) > 1 else min(abs(members[0]), 1.0) or 1.0
         return members[index], distance <= MEMBER_TOLERANCE * spacing + 4 * np.spacing(np.abs(members[index]))

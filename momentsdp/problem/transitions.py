@@ -12,7 +12,7 @@ from momentsdp.arithmetic.intervals import LARGEST
 from momentsdp.arithmetic.kernel import Kernel, kernel_of
 from momentsdp.arithmetic.nodes import ZERO, Node, add, minimum, needed_nodes, variable
 from momentsdp.arithmetic.rounding import error_bounds, error_name, last_place, lowest, state_error_bounds
-from momentsdp.arrays import Flags, Floats, Ints
+from momentsdp.arrays import Flags, Floats, Ints, common_shape
 from momentsdp.frontend.algebra.lattice import denominators
 from momentsdp.frontend.model.statement import HELPER_MARK, FiniteSets, State
 from momentsdp.problem.jumps import Jumps
@@ -23,6 +23,8 @@ from momentsdp.problem.problem import Problem
 SLACK = 1e-12
 # Added to the error of a drifting state, so that arithmetic on that error seldom underflows, which is slow.
 TINY = 1e-250
+# On so few, a call of NumPy costs more than its loop.
+FEW_MOVES = 1000
 
 
 class Transition(NamedTuple):
@@ -194,7 +196,7 @@ def transition(problem: Problem, stage: Any, columns: Sequence[Any] | Floats, te
     """
     layout = stage_of(problem, terminal)
     count = len(layout.states)
-    feasible = np.ones(np.broadcast_shapes(np.shape(stage), *map(np.shape, columns)), bool)
+    feasible = np.ones(common_shape(*map(np.shape, (stage, *columns))), bool)
     with np.errstate(all="ignore"):
         found = layout.plain(layout.inputs(stage, columns))
         states, cost = found[:count], found[count]
@@ -216,29 +218,31 @@ def pair_grid(states: Floats, choices: Floats) -> tuple[Any, Any, tuple[int, int
 
 
 def _chosen(flags: Flags, states: Floats, choices: Floats) -> tuple[Ints, Ints]:
-    if flags.all():
+    if flags.size > FEW_MOVES and flags.all():
         first, second = np.repeat(np.arange(len(flags)), flags.shape[1]), np.tile(np.arange(flags.shape[1]), len(flags))
     else:
-        first, second = np.nonzero(flags) if flags.any() else np.zeros((2, 0), np.intp)
+        first, second = flags.nonzero() if flags.any() else np.zeros((2, 0), np.intp)
     return (second, first) if states.shape[1] >= choices.shape[1] else (first, second)
 
 
 def _gathered(values: Sequence[Any], flags: Flags, count: int) -> Floats:
-    gathered, places = np.empty((len(values), count)), None if count == flags.size else np.flatnonzero(flags)
+    gathered, places = np.empty((len(values), count)), None if count == flags.size else flags.ravel().nonzero()[0]
     for row, value in zip(gathered, values, strict=True):
         if places is None:
             row.reshape(flags.shape)[:] = value
         elif np.shape(value) == flags.shape:
             value.take(places, out=row, mode="clip")
         else:
-            row[:] = np.broadcast_to(value, flags.shape)[flags] if np.ndim(value) else value
+            spread = np.empty(flags.shape)
+            spread[...] = value
+            spread.take(places, out=row, mode="clip")
     return gathered
 
 
 def moves(problem: Problem, stage: int, states: Floats, choices: Floats) -> Moves:
     for_states, for_choices, shape = pair_grid(states, choices)
     step = transition(problem, stage, [*states[for_states], *choices[for_choices]])
-    feasible = np.broadcast_to(step.feasible, shape)
+    feasible = step.feasible if step.feasible.shape == shape else np.broadcast_to(step.feasible, shape)
     origin, choice = _chosen(feasible, states, choices)
     gathered = _gathered([*step.states, step.cost], feasible, len(origin))
     return Moves(origin, choice, gathered[:-1], gathered[-1])

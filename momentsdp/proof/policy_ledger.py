@@ -77,8 +77,8 @@ class PolicyLedger(Ledger):
 
     def size_of(self, cost: float, bound: float) -> float:
         """What a gap is held against."""
-        unit = self.gap_scale.unit
-        return unit if max(abs(cost), abs(bound)) <= ZERO_COST * unit else self.gap_scale.size(cost, bound)
+        scale, larger = self.gap_scale, max(abs(cost), abs(bound))
+        return scale.unit if larger <= ZERO_COST and larger <= ZERO_COST * scale.unit else scale.size(cost, bound)
 
     @property
     def gap(self) -> float | None:
