@@ -78,11 +78,12 @@ def _blurred(value: Exact) -> Exact:
 
 def _careful_sum(total: Exact, *terms: Exact) -> Exact:
     """Blurred where a term vanishes beside the other."""
+    share = _two_to(-ctx.prec // 2)
     for term in terms:
-        parts, total = (total, term), total + term
+        before, total = total, total + term
         if type(total) is arb:
-            limit = abs(total) * _two_to(-ctx.prec // 2)
-            total = _blurred(total) if any(0 < abs(part) < limit for part in parts) else total
+            limit = abs(total) * share
+            total = _blurred(total) if limit > abs(before) > 0 or limit > abs(term) > 0 else total
     return total
 
 

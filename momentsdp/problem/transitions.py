@@ -113,7 +113,7 @@ class Stage:
         for constraint in self.constraints:
             (error,) = error_bounds([constraint.expr], rounding) if constraint.equality else [ZERO]
             margins.append(1024 * error - abs(constraint.expr) if constraint.equality else constraint.expr)
-        return kernel_of((*self.next, self.cost, *margins))
+        return kernel_of((*self.next, self.cost, *([reduce(minimum, margins)] if self.states and margins else margins)))
 
     @cached_property
     def _errors(self) -> dict[str, Node]:

@@ -172,3 +172,23 @@ def test_a_random_start_that_is_read_at_the_end():
     for methods in (["moments"], ["grid", "cells"]):
         result = ms.solve(model, methods=methods, gap=0.05, time_limit=10)
         assert 1.0 <= result.bound <= 7 / 6 == pytest.approx(result.objective, rel=0.01)
+
+
+def test_a_tree_that_is_too_large_is_declined_before_it_is_built():
+    document = {
+        "horizon": 8,
+        "stage_cost": "(x - 1)**2",
+        "noises": {"w": {"values": [-0.21, 0, 0.3]}},
+        "states": {"x": {"initial": 0.5, "next": "x/(2 + x**2) + u + w"}},
+        "controls": {"u": {"values": [0, 0.47, 1]}},
+    }
+    assert "too many states can be reached" in ms.solve(model_from(document), methods=["sweep"]).message
+    assert ms.solve(model_from(document | {"horizon": 5}), methods=["sweep"]).status == "optimal"
+
+
+@pytest.mark.parametrize("noises", [{}, {"w": {"values": [0, 1]}}])
+def test_cells_do_not_write_out_hundreds_of_substeps(noises):
+    rate = "x/(1 + x**2) - x**3 + u" + " + w" * len(noises)
+    document = {"horizon": 2, "step": 1, "substeps": 800, "running_cost": "x**2", "noises": noises}
+    document |= {"states": {"x": {"initial": 1, "rate": rate}}, "controls": {"u": {"values": [0, 1]}}}
+    assert "too many operations to enclose" in ms.solve(model_from(document), methods=["cells"]).message

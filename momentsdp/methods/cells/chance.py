@@ -20,6 +20,7 @@ from momentsdp.engine.partition import Axis, axes_of, corners_of, cut_states, gr
 from momentsdp.engine.quadratic_rule import QuadraticRule
 from momentsdp.engine.recursion import SUSPECT
 from momentsdp.engine.threads import Team
+from momentsdp.methods.cells.axes import MOST_OPERATIONS, TOO_LONG
 from momentsdp.methods.cells.expectation import (
     Expectation,
     Planes,
@@ -305,6 +306,8 @@ def _one_pass(ledger: PolicyLedger, axes: list[list[Axis]], parts: int, team: Te
 
 def work(ledger: PolicyLedger) -> Slices:
     process, clock, is_cut = ledger.process, ledger.clock, cut_states(ledger.process)
+    if process.rounds[1].problem.operations > MOST_OPERATIONS:
+        raise Declined(TOO_LONG)
     yield Work()
     clock.count(libraries=3)
     # Boxes of controls grow only as a logarithm, and bins as the parts do.

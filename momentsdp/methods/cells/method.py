@@ -8,7 +8,7 @@ import numpy as np
 
 from momentsdp.engine.method import WAIT, Declined, Method, Slices, Work
 from momentsdp.engine.tightening import variable_bounds
-from momentsdp.methods.cells.axes import Axes
+from momentsdp.methods.cells.axes import MOST_OPERATIONS, TOO_LONG, Axes
 from momentsdp.options import Options
 from momentsdp.problem.problem import Problem
 from momentsdp.proof.claims import Bound, Region, Scope, Subsolution
@@ -52,6 +52,8 @@ TUNING = _Tuning()
 def _declines(problem: Problem, options: Options) -> str | None:
     if problem.horizon == 1:
         return "the model has one stage"
+    if problem.operations > MOST_OPERATIONS:
+        return TOO_LONG
     return None if Axes(problem).may_be_few else "there is no continuous state, or too many states or choices"
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from momentsdp.arithmetic.kernel import Kernel
 from momentsdp.arithmetic.nodes import Node, variable
+from momentsdp.arithmetic.program import program_of
 from momentsdp.arithmetic.rounding import error_bounds, error_name
 from momentsdp.arithmetic.roundoff import EPSILON
 from momentsdp.arrays import Flags, Floats, Ints, starts_of
@@ -25,6 +26,8 @@ from momentsdp.problem.members import member_blurs, possible_member
 from momentsdp.resources import Clock, memory_budget
 
 MOST_EDGES, BYTES_PER_EDGE, AT_ONCE = 40_000_000, 64, 1 << 18
+# The clock is read after so many. Error bounds make a program this many times as long.
+OPERATIONS_AT_ONCE, WITH_ERRORS = 1 << 27, 4
 # A limit that rounding leaves in doubt counts as kept, if the doubt is no more than this share of its terms' size.
 DOUBT = 1e-9
 POISON = "'undefined"
@@ -150,7 +153,9 @@ def _edges(
         raise Declined("a round has too many moves to list")
     picked = dict(zip(level.picked.names if level.picked else (), members.T[:, None], strict=True))
     roots, parts, total_error = [level.cost, *level.limits.values(), *level.made.values()], [], 0.0
-    size, checked = max(AT_ONCE // len(members), 1), 1 + len(level.limits)
+    operations = WITH_ERRORS * len(program_of(tuple(roots)))
+    at_once = min(AT_ONCE, max(OPERATIONS_AT_ONCE // (operations + 1), 1000))
+    size, checked = max(at_once // len(members), 1), 1 + len(level.limits)
     for first in range(0, max(count, 1), size):
         clock.check()
         own = {name: one.at(slice(first, first + size)) for name, one in columns.items()}
@@ -175,7 +180,7 @@ def _edges(
             cost, error = cost[is_kept], error[is_kept]
         made = [*values[checked:], is_undefined + 0.0, *errors[checked:], np.arange(shape[1], dtype=np.int32), odds]
         parts.append([is_kept.sum(axis=1), cost, error, *(np.broadcast_to(one, shape)[is_kept] for one in made)])
-        clock.count(local_steps=1, move_entries=is_kept.size * 4 * len(made))
+        clock.count(local_steps=1, move_entries=is_kept.size * max(4 * len(made), operations))
     sizes, cost, error, *rest, choice, odds = map(np.concatenate, zip(*parts, strict=True))
     values, errors = rest[: len(level.made) + 1], [*rest[len(level.made) + 1 :], 0.0]
     new = {name: Column(*one) for name, *one in zip([*level.made, POISON], values, errors, strict=True)}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -28,6 +29,8 @@ from momentsdp.resources import Clock
 WAVES, MOST_IN_A_DOMAIN, FEW_IN_A_DOMAIN, MOST_WAVES = 12, 1_000_000, 1000, 300
 # A state is found in a table to this share of the largest one.
 SAME = 2.0**-32
+# Off a lattice, states seldom merge, and sorting them is slow and cannot be paused.
+LARGE_TREE, DRIFTING_PER_SECOND = 2000, 500_000
 
 
 class Table:
@@ -78,6 +81,13 @@ def _graph(now: Round, columns: Columns, count: int, lattices: Mapping[str, int]
     raise Declined("a formula has no value, or rounding leaves that in doubt")
 
 
+def _to_come(counts: list[int], rounds: int) -> float:
+    """The later rounds' moves, in those of the last. A tree that has kept its rate of growth is taken to go on so."""
+    growths = [later / max(earlier, 1) for earlier, later in pairwise(counts)]
+    is_tree = len(growths) > 1 and counts[-1] > LARGE_TREE and growths[-1] >= max(0.99 * growths[0], 1.5)
+    return growths[-1] ** min(rounds, 40) if is_tree else max(growths[-1], 1) * rounds
+
+
 def _to_the_end(
     now: Round, columns: Columns, count: int, lattices: Mapping[str, int], clock: Clock
 ) -> dict[int, Solved]:
@@ -91,8 +101,9 @@ def _to_the_end(
         graph = _graph(now, columns, count, lattices, clock)
         path.append((now, Table(states), graph))
         columns, count, edges = graph.arrivals, graph.count, edges + graph.edges
-        coming = graph.edges * max(count / max(states.shape[1], 1), 1) if drifts else 0
-        if edges + coming * (len(process.rounds) - now.step - 2) > 2 * most_edges():
+        counts = [*(table.states.shape[1] for _, table, _ in path[-2:]), count]
+        coming = drifts * graph.edges * _to_come(counts, len(process.rounds) - now.step - 2)
+        if edges + coming > 2 * most_edges() or coming > min(most_edges() / 2, clock.remaining * DRIFTING_PER_SECOND):
             raise Declined("too many states can be reached")
     found, doom, solved = Enclosure(*np.zeros((3, count))), np.zeros(count, int), {}
     for now, table, graph in reversed(path):
