@@ -5,17 +5,15 @@
 
 import json
 import sys
-import time
 import tomllib
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 from benchmarks.collection import MODELS, NEAR
-from benchmarks.harness import COMMAND, Harness, Record, Target
+from benchmarks.harness import COMMAND, Harness, Record, Target, timed
 from benchmarks.race_report import table
 
 CASES = {
@@ -129,11 +127,6 @@ def follow(name: str, policy: str) -> Record:
     return dict(zip(("objective", "standard_error", "violations"), found, strict=True))
 
 
-def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return action(), time.perf_counter() - began
-
-
 def race(name: str) -> Record:
     """Ours is a whole solve of a model just loaded. A first pair, in which both compile and import, does not count."""
     import momentsdp as ms
@@ -142,9 +135,9 @@ def race(name: str) -> Record:
     warnings.simplefilter("ignore")
     pairs = []
     for _ in range(PAIRS + 1):
-        result, ours = _timed(partial(ms.solve, ms.load(CASES[name]["path"])))
-        matrices, building = _timed(BUILDERS[name])
-        value, theirs = min(map(_timed, solvers(matrices)), key=lambda one: one[1])
+        result, ours = timed(partial(ms.solve, ms.load(CASES[name]["path"])))
+        matrices, building = timed(BUILDERS[name])
+        value, theirs = min(map(timed, solvers(matrices)), key=lambda one: one[1])
         assert abs(value - result.objective) <= 1e-6 * value, (value, result.objective)
         pairs.append((ours, ours / theirs, ours / (theirs + building)))
     seconds, ratio, with_building = map(median, zip(*pairs[1:], strict=True))
@@ -157,7 +150,7 @@ def lengthen(name: str) -> Record:
 
     def seconds(horizon: int) -> float:
         document = tomllib.loads(CASES[name]["path"].read_text()) | {"horizon": horizon, "discount": 1}
-        return _timed(partial(ms.solve, from_document(document, Path())))[1]
+        return timed(partial(ms.solve, from_document(document, Path())))[1]
 
     seconds(10)
     return {"ratio": median(seconds(3000) / seconds(300) for _ in range(PAIRS))}

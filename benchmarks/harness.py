@@ -102,6 +102,11 @@ class Harness:
         self._latest[record["suite"], record["case"], record["tool"]] = record
 
 
+def timed(action: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return action(), time.perf_counter() - began
+
+
 def run_python(arguments: list[Any], limit: float, checkout: Path = ROOT) -> tuple[Record, str]:
     """The record of one process that imports momentsdp from `checkout`, and its standard error."""
     command, environment = [sys.executable, *map(str, arguments)], os.environ | {"PYTHONPATH": str(checkout)}

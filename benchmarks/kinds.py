@@ -7,13 +7,13 @@ import json
 import sys
 import time
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from statistics import median
 from typing import Any
 
 from benchmarks.collection import MODELS, NEAR, entries
-from benchmarks.harness import COMMAND, Harness, Record, Target
+from benchmarks.harness import COMMAND, Harness, Record, Target, timed
 
 OPEN_SECONDS, MOST_SLOWER, PAIRS, STEPS = 20, 3, 3, 20
 RACED = ("battery-year-linear", "heat-pump-year", "tour-flags-20", "tour-windows-25", "lateness-25")
@@ -61,11 +61,6 @@ def targets(harness: Harness) -> Iterator[Target]:
             yield Target(f"`{name}`, ten times the horizon", "at most 12 times", measured, max(slower, larger) <= 12)
 
 
-def _timed(action: Callable[[], float]) -> tuple[float, float]:
-    began = time.perf_counter()
-    return action(), time.perf_counter() - began
-
-
 def _cost_of(model: Any, is_proved: bool) -> float:
     """To a proof; or else to the first plan."""
     import momentsdp as ms
@@ -87,9 +82,9 @@ def race(name: str) -> Record:
 
     entry, (tool, prepare), pairs = entries("hard")[name], SPECIALISTS[name], []
     for _ in range(PAIRS):
-        ours, began = _timed(partial(_cost_of, ms.load(entry.path), entry.proved)), time.perf_counter()
+        ours, began = timed(partial(_cost_of, ms.load(entry.path), entry.proved)), time.perf_counter()
         try:
-            pairs.append((ours, _timed(prepare(entry.path))))
+            pairs.append((ours, timed(prepare(entry.path))))
         except NotApplicable as reason:
             pairs, tool = [(ours, (entry.best, time.perf_counter() - began))], f"{tool}: {reason}"
             break
@@ -112,7 +107,7 @@ def year(name: str, stages: str) -> Record:
     document = tomllib.loads(entry.path.read_text()) | {"horizon": int(stages)}
     for source in document["parameters"].values():
         source["rows"] = [1, int(stages)]
-    runs = [_timed(partial(_cost_of, from_document(document, entry.path.parent), entry.proved)) for _ in range(PAIRS)]
+    runs = [timed(partial(_cost_of, from_document(document, entry.path.parent), entry.proved)) for _ in range(PAIRS)]
     return {"seconds": {"total": median(seconds for _, seconds in runs)}}
 
 
@@ -127,8 +122,8 @@ def control() -> Record:
     controller, pairs = ms.Controller(ms.load(MODELS / "service" / "heat-pump.toml"), gap=1e9), []
     for step in range(STEPS):
         data = {name: sheet[name][step : step + 96] for name in ("price", "ambient", "demand")}
-        theirs = _timed(partial(heat_pump, **data, hours=0.25, dwell=3, points=401))
-        pairs.append((_timed(partial(_first_plan, controller, data)), theirs))
+        theirs = timed(partial(heat_pump, **data, hours=0.25, dwell=3, points=401))
+        pairs.append((timed(partial(_first_plan, controller, data)), theirs))
     return _compared(pairs, "NumPy")
 
 

@@ -96,8 +96,7 @@ def _sheet(given: dict[str, Any], folder: Path, others: list[str], by_stage: boo
         has_words=are_labels,
     )
     positions = list(map(sheet.position, names))
-    if not sheet.rows:
-        raise ModelError(f"{sheet.place}: there is no row under the header")
+    sheet.require_rows()
     return data_of(sheet.reading([] if are_labels else positions), by_stage, given.get("decimal"), trusted=bool(rows))
 
 

@@ -232,6 +232,8 @@ def _gathered(values: Sequence[Any], flags: Flags, count: int) -> Floats:
             row.reshape(flags.shape)[:] = value
         elif np.shape(value) == flags.shape:
             value.take(places, out=row, mode="clip")
+        elif np.ndim(value) == 0:
+            row[:] = value
         else:
             spread = np.empty(flags.shape)
             spread[...] = value

@@ -100,8 +100,7 @@ def _stages_by_date(sheet: Sheet, position: int, labels: Sequence[str]) -> dict[
 
 
 def _with_data(sheet: Sheet, positions: dict[str, int]) -> Sheet:
-    if not sheet.rows:
-        raise ModelError(f"{sheet.place}: there is no row under the header")
+    sheet.require_rows()
     sheet = sheet.reading(list(positions.values()))
     if _is_our_column(sheet):
         sheet = replace(sheet, prefers_point=True)

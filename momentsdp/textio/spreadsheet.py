@@ -57,6 +57,10 @@ class Sheet:
         witnesses = sorted({*self.witnesses} - {*self.read} | {*positions})
         return self if positions == self.read else replace(self, read=positions, witnesses=witnesses)
 
+    def require_rows(self) -> None:
+        if not self.rows:
+            raise ModelError(f"{self.place}: there is no row under the header")
+
     def position(self, name: str) -> int:
         positions = [at for at, cell in enumerate(self.header) if cell == name.strip()]
         positions = positions or [at for at, cell in enumerate(self.header) if header_key(cell) == header_key(name)]

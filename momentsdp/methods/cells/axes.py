@@ -17,7 +17,7 @@ MOST_CUT_AXES = 6
 MOST_AXES = 12
 MOST_MODES = 16
 MOST_CHOICES = 256
-# Affine forms write the substeps out, which cannot be paused, and takes half a minute for 50,000 operations.
+# Building affine forms writes the substeps out. That cannot be paused, and takes half a minute for 50,000 operations.
 MOST_OPERATIONS, TOO_LONG = 12_000, "a stage has too many operations to enclose"
 
 
